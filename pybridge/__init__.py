@@ -1,0 +1,74 @@
+"""Population models in plain Python: fast, accurate ensembles and tidy tables.
+
+The names listed here, with those of `plot` and `catalog`, are the public API. They load on first
+use, so importing the package is instant.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pybridge import catalog, plot
+    from pybridge._errors import EngineUnavailableError, PybridgeWarning, SolveError
+    from pybridge.analysis.attractors import attractors
+    from pybridge.analysis.continuation import continuation
+    from pybridge.analysis.equilibria import equilibria
+    from pybridge.analysis.lyapunov import lyapunov
+    from pybridge.analysis.orbit_diagram import orbit_diagram
+    from pybridge.analysis.regions import regions
+    from pybridge.analysis.stability import stability
+    from pybridge.model.define import discrete, from_function, ode
+    from pybridge.model.events import at, when
+    from pybridge.model.model import Model
+    from pybridge.model.model_file import load
+    from pybridge.model.network import complete, ring
+    from pybridge.model.tracing import diffuse, migrate, sigmoid
+    from pybridge.simulate.api import ensemble, solve
+    from pybridge.simulate.results import Ensemble, Solution
+    from pybridge.simulate.run_table import grid, sample
+    from pybridge.simulate.stored_runs import open_runs
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "_errors": ["EngineUnavailableError", "PybridgeWarning", "SolveError"],
+    "analysis.attractors": ["attractors"],
+    "analysis.continuation": ["continuation"],
+    "analysis.equilibria": ["equilibria"],
+    "analysis.lyapunov": ["lyapunov"],
+    "analysis.orbit_diagram": ["orbit_diagram"],
+    "analysis.regions": ["regions"],
+    "analysis.stability": ["stability"],
+    "model.define": ["discrete", "from_function", "ode"],
+    "model.events": ["at", "when"],
+    "model.model": ["Model"],
+    "model.model_file": ["load"],
+    "model.network": ["complete", "ring"],
+    "model.tracing": ["diffuse", "migrate", "sigmoid"],
+    "simulate.api": ["ensemble", "solve"],
+    "simulate.results": ["Ensemble", "Solution"],
+    "simulate.run_table": ["grid", "sample"],
+    "simulate.stored_runs": ["open_runs"],
+}
+_MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
+
+__all__ = [
+    "EngineUnavailableError", "Ensemble", "Model", "PybridgeWarning", "Solution", "SolveError",
+    "at", "attractors", "catalog", "complete", "continuation", "diffuse", "discrete", "ensemble",
+    "equilibria", "from_function", "grid", "load", "lyapunov", "migrate", "ode", "open_runs",
+    "orbit_diagram", "plot", "regions", "ring", "sample", "sigmoid", "solve", "stability", "when",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'pybridge' has no attribute {name!r}")
+    if name not in _MODULE_OF:
+        return importlib.import_module(f"pybridge.{name}")
+    value = getattr(importlib.import_module(f"pybridge.{_MODULE_OF[name]}"), name)
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,43 @@
+"""Exceptions, warnings and the wording shared by messages about bad input."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+_MOST_NAMES_LISTED = 12
+
+
+class SolveError(RuntimeError):
+    """A run could not be finished. `status` is "diverged" or "failed", and `t` says when."""
+
+    def __init__(self, message: str, status: str = "failed", t: float | None = None) -> None:
+        super().__init__(message)
+        self.status = status
+        self.t = t
+
+
+class EngineUnavailableError(ValueError):
+    """The engine asked for is not installed, or cannot run this model."""
+
+
+class PybridgeWarning(UserWarning):
+    """Something worth knowing that did not stop the work."""
+
+
+def listing(names: Iterable[object]) -> str:
+    """Join names for a message, cutting a long list short."""
+    shown = [str(name) for name in names]
+    hidden = len(shown) - _MOST_NAMES_LISTED
+    return ", ".join(shown[:_MOST_NAMES_LISTED]) + (f" and {hidden} more" if hidden > 0 else "")
+
+
+def unknown_name(what: str, name: object, known: Iterable[str]) -> str:
+    """Say that `name` is not a known `what`, with the nearest match and the choices."""
+    choices = list(known)
+    if not choices:
+        return f"Unknown {what} {name!r}: there are none."
+    folded = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    return f"Unknown {what} {name!r}.{hint} Choose from: {listing(choices)}."

@@ -1,0 +1,1 @@
+"""Solver libraries behind one protocol: arrays in, arrays out."""

@@ -1,0 +1,113 @@
+"""What an ODE engine is asked to do: advance smooth runs, and stop each at its first root.
+
+Switches, events, log coordinates, step budgets and retries all live above this protocol.
+"""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import numpy as np
+
+from pybridge.model.graph import Expr
+
+
+@dataclass(frozen=True)
+class System:
+    """Smooth equations in working coordinates. Equal systems share one compilation.
+
+    The graph holds `const` (finite), `time`, `state`, `param`, arithmetic, `neg`, `pow`, the
+    `SMOOTH_FUNCTIONS`, and `where`, whose condition is always a parameter worth 0 or 1 and whose
+    unused branch may be NaN. Engines without `FINDS_EVERY_ROOT` can also meet `abs`.
+    """
+
+    rates: tuple[Expr, ...]
+    roots: tuple[Expr, ...]  # each is positive at the start of a leg
+    params: int
+    logarithmic: tuple[bool, ...]  # per state: is it the logarithm of a population?
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`rtol` and `atol` are the user's, and refer to populations, not to their logarithms."""
+
+    method: str
+    rtol: float
+    atol: float
+    max_step: float  # inf when steps are free
+    digits: int | None  # when set, every array of numbers holds `mpmath.mpf`
+    many: bool  # an ensemble rather than a single run
+
+    def tolerances(self, system: System) -> tuple[float, np.ndarray]:
+        """The relative tolerance and each absolute tolerance, in working coordinates."""
+        # An absolute error in a logarithm is a relative error in its population.
+        rtol = max(self.rtol / 10, 5e-14) if any(system.logarithmic) else self.rtol
+        return rtol, np.where(system.logarithmic, self.rtol / 2, self.atol)
+
+
+@dataclass(frozen=True)
+class Request:
+    start: np.ndarray  # (runs,)
+    end: np.ndarray  # (runs,), each later than its start
+    state: np.ndarray  # (runs, states), finite
+    params: np.ndarray  # (runs, params); may hold infinities and NaNs
+    times: np.ndarray  # increasing; a run reports those in (its start, its stop]
+    max_steps: int  # pause a run after about this many steps
+
+
+class Outcome(enum.IntEnum):
+    FINISHED = 0  # reached `end`, and `Leg.t` equals it exactly
+    ROOT = 1  # stopped where a root function fell to zero
+    PAUSED = 2  # stopped early in good order, and can go on from there
+    BROKE = 3  # the step size collapsed, or a value stopped being finite
+
+
+@dataclass(frozen=True)
+class Leg:
+    """How far each run got. After BROKE, `t` and `state` are the last finite point."""
+
+    values: np.ndarray  # (runs, times, states); arbitrary outside a run's (start, t]
+    t: np.ndarray  # (runs,)
+    state: np.ndarray  # (runs, states)
+    outcome: np.ndarray  # (runs,) of Outcome
+    steps: np.ndarray  # (runs,) steps taken, or an estimate
+
+    @classmethod
+    def blank(cls, request: Request) -> Leg:
+        """A leg in which no run has moved yet, for an engine to fill in."""
+        runs, states = request.state.shape
+        return cls(
+            np.full((runs, len(request.times), states), np.nan, request.state.dtype),
+            request.start.copy(),
+            request.state.copy(),
+            np.full(runs, Outcome.PAUSED, np.int64),
+            np.zeros(runs, np.int64),
+        )
+
+
+class Engine(Protocol):
+    """Engines are modules. `advance` may be called from several threads at once."""
+
+    NAME: str
+    METHODS: tuple[str, ...]
+    # With no method given, runs start on the first of these and move down when they prove stiff.
+    DEFAULT_METHODS: tuple[str, ...]
+    EXPLICIT_METHODS: tuple[str, ...]  # those that stiffness slows to a crawl
+    # How to use more cores: "internal" means that the engine has threads of its own.
+    PARALLELISM: Literal["threads", "processes", "internal"]
+    # False if two crossings within one step can go unseen.
+    FINDS_EVERY_ROOT: bool
+
+    def unavailable(self) -> str | None:
+        """Why the engine cannot run here and how to get it, or None. Loads no solver."""
+
+    def unsuitable(self, system: System, digits: int | None) -> str | None:
+        """Why the engine cannot run this system, or None."""
+
+    def versions(self) -> dict[str, str]:
+        """The versions of the libraries that do the work."""
+
+    def advance(self, system: System, settings: Settings, request: Request) -> Leg:
+        """Integrate each run, compiling the system on first use."""

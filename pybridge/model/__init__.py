@@ -1,0 +1,1 @@
+"""Models: tracing, model files, events and patch networks."""

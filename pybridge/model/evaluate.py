@@ -1,0 +1,132 @@
+"""Evaluate expression graphs on NumPy arrays, in double or in multiple precision."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pybridge.model.graph import ARITHMETIC, SMOOTH_FUNCTIONS, Expr, walk
+
+# (t, states, params) -> one value per expression. Entries broadcast against each other.
+Evaluator = Callable[[Any, Sequence[Any], Sequence[Any]], list[Any]]
+Table = tuple[tuple[float, ...], tuple[float, ...]]
+
+
+def _sigmoid(x: Any) -> Any:
+    return 1 / (1 + np.exp(-x))
+
+
+def _erf(x: Any) -> Any:
+    from scipy.special import erf
+
+    return erf(x)
+
+
+def _interp_slope(x: Any, knots: Any, heights: Any) -> Any:
+    widths = np.diff(knots)
+    slopes = np.diff(heights) / np.where(widths > 0, widths, 1)
+    return np.concatenate([[0], slopes, [0]])[np.searchsorted(knots, x, side="right")]
+
+
+def _number(test: Callable[..., Any]) -> Callable[..., Any]:
+    """NumPy's booleans add as `or` and refuse to subtract, so truth is kept as 0.0 or 1.0."""
+    return lambda *args: test(*args) * 1.0
+
+
+_UFUNC_NAMES = {
+    "add": "add", "sub": "subtract", "mul": "multiply", "div": "divide", "neg": "negative",
+    "pow": "power", "abs": "absolute", "min": "minimum", "max": "maximum", "floor": "floor",
+    "mod": "mod", **{name: name for name in SMOOTH_FUNCTIONS - {"sigmoid", "erf"}},
+}  # fmt: skip
+UFUNCS: dict[str, np.ufunc] = {op: getattr(np, name) for op, name in _UFUNC_NAMES.items()}
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **UFUNCS,
+    "sigmoid": _sigmoid,
+    "erf": _erf,
+    "lt": _number(np.less),
+    "le": _number(np.less_equal),
+    "and": np.multiply,
+    "or": np.maximum,
+    "not": lambda x: 1 - x,
+    "where": lambda test, a, b: np.where(test != 0, a, b)[()],
+    "interp": np.interp,
+    "interp_slope": _interp_slope,
+    "migrate": lambda x, fraction: x,
+    "diffuse": lambda x, rate: np.float64(0),
+}
+
+
+@functools.lru_cache(maxsize=256)
+def evaluator(exprs: tuple[Expr, ...], digits: int | None = None) -> Evaluator:
+    """Compile expressions to a Python function, for a single patch.
+
+    With `digits`, it takes and gives object arrays of `mpmath.mpf`, and must be called with
+    mpmath at that precision. Callers choose their own `np.errstate`.
+    """
+    functions, number = FUNCTIONS, np.float64
+    if digits is not None:
+        from pybridge.model import multiprecision
+
+        functions, number = multiprecision.FUNCTIONS, multiprecision.exact  # type: ignore[assignment]
+    scope: dict[str, Any] = {f"f_{op}": function for op, function in functions.items()}
+    name: dict[Expr, str] = {}
+    lines = []
+    for position, node in enumerate(walk(exprs)):
+        name[node] = own = f"v{position}"
+        args = [name[arg] for arg in node.args]
+        if node.op in ("const", "pi"):
+            scope[own] = number(node.value) if node.op == "const" else functions["acos"](number(-1))
+            continue
+        if node.op == "call":
+            scope[f"d{position}"] = node.value
+            code = f"d{position}({', '.join(args)})"
+        elif node.op in ("interp", "interp_slope"):
+            scope[f"d{position}"] = [np.array([number(x) for x in column]) for column in node.value]
+            code = f"f_{node.op}({args[0]}, *d{position})"
+        else:
+            code = _code(node, args, infix_division=digits is None)
+        lines.append(f"    {own} = {code}\n")
+    results = ", ".join(name[expr] for expr in exprs)
+    # The source holds generated names only, never text from the user.
+    exec(f"def evaluate(t, y, p):\n{''.join(lines)}    return [{results}]", scope)
+    return scope["evaluate"]
+
+
+def _code(node: Expr, args: list[str], infix_division: bool) -> str:
+    match node.op:
+        case "time":
+            return "t"
+        case "state":
+            return f"y[{node.value}]"
+        case "param":
+            return f"p[{node.value}]"
+        case "item":
+            return f"{args[0]}[{node.value}]"
+        case "neg":
+            return f"-{args[0]}"
+    if node.op in ARITHMETIC and (infix_division or node.op != "div"):
+        return f"{args[0]} {ARITHMETIC[node.op]} {args[1]}"
+    return f"f_{node.op}({', '.join(args)})"
+
+
+def evaluate(
+    exprs: Sequence[Expr], t: Any, states: np.ndarray, params: np.ndarray, digits: int | None = None
+) -> np.ndarray:
+    """Evaluate at many points at once, quietly: states (..., n), params (..., m) -> (..., k)."""
+    shape = np.broadcast_shapes(np.shape(t), states.shape[:-1], params.shape[:-1])
+    result = np.empty((*shape, len(exprs)), np.result_type(states, params, float))
+    if not exprs:
+        return result
+    columns = [[array[..., i] for i in range(array.shape[-1])] for array in (states, params)]
+    with np.errstate(all="ignore"):
+        values = evaluator(tuple(exprs), digits)(np.asarray(t, _time_type(digits)), *columns)
+    for index, value in enumerate(values):
+        result[..., index] = value
+    return result
+
+
+def _time_type(digits: int | None) -> type:
+    return float if digits is None else object

@@ -1,0 +1,244 @@
+"""The expression graph that every engine, derivative and analysis is derived from.
+
+Equal expressions are one object, so shared sub-expressions stay shared and every pass over a
+model is linear in its size. No pass recurses: a loop in a model makes a very deep graph.
+
+Leaves are `const`, `pi`, `time`, `state` and `param`. A comparison is worth 0 or 1. `interp` holds
+its table in `value`; `call` holds an untraceable Python function there, and `item` picks from it.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Sequence
+from fractions import Fraction
+from typing import Any, TypeAlias
+
+ARITHMETIC = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
+COMPARISONS = {"lt": "<", "le": "<="}
+SMOOTH_FUNCTIONS = frozenset({
+    "exp", "expm1", "log", "log1p", "sqrt", "sigmoid", "erf", "sin", "cos", "tan",
+    "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh",
+})  # fmt: skip
+
+Operand: TypeAlias = "Expr | float"
+Row: TypeAlias = tuple[str, tuple[int, ...], Any]
+
+
+class Expr:
+    """One node. Build it with `const`, `state`, `param`, `apply` or arithmetic."""
+
+    __slots__ = ("__weakref__", "args", "op", "reads", "value")
+    op: str
+    args: tuple[Expr, ...]
+    value: Any
+    reads: frozenset[str]  # which of "time", "state" and "param" the value depends on
+
+    def __add__(self, other: Operand) -> Expr:
+        return apply("add", self, other)
+
+    def __radd__(self, other: Operand) -> Expr:
+        return apply("add", other, self)
+
+    def __sub__(self, other: Operand) -> Expr:
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: Operand) -> Expr:
+        return apply("sub", other, self)
+
+    def __mul__(self, other: Operand) -> Expr:
+        return apply("mul", self, other)
+
+    def __rmul__(self, other: Operand) -> Expr:
+        return apply("mul", other, self)
+
+    def __truediv__(self, other: Operand) -> Expr:
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: Operand) -> Expr:
+        return apply("div", other, self)
+
+    def __pow__(self, other: Operand) -> Expr:
+        return apply("pow", self, other)
+
+    def __neg__(self) -> Expr:
+        return apply("neg", self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (to_rows([self])[0],)
+
+    @property
+    def varies(self) -> bool:
+        """Whether the value can change along a run while the parameters stay fixed."""
+        return "state" in self.reads or "time" in self.reads
+
+
+_nodes: weakref.WeakValueDictionary[Any, Expr] = weakref.WeakValueDictionary()
+_nodes_lock = threading.RLock()
+
+
+def _node(op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
+    key = (op, tuple(map(id, args)), value)
+    with _nodes_lock:
+        node = _nodes.get(key)
+        if node is None:
+            node = _nodes[key] = Expr()
+            node.op, node.args, node.value = op, args, value
+            own = frozenset({op} & {"time", "state", "param"})
+            node.reads = own.union(*(arg.reads for arg in args))
+    return node
+
+
+def const(value: float) -> Expr:
+    return _node("const", value=math.nan if math.isnan(value) else float(value) + 0.0)
+
+
+def state(index: int) -> Expr:
+    return _node("state", value=index)
+
+
+def param(index: int) -> Expr:
+    return _node("param", value=index)
+
+
+TIME = _node("time")
+PI = _node("pi")
+ZERO = const(0)
+ONE = const(1)
+
+
+def apply(op: str, *operands: Operand, value: Any = None) -> Expr:
+    """Build a node, dropping only what cannot change its value, such as `x * 1`."""
+    args = tuple(arg if isinstance(arg, Expr) else const(arg) for arg in operands)
+    return _simplified(op, args) or _node(op, args, value)
+
+
+def where(condition: Expr, if_true: Operand, if_false: Operand) -> Expr:
+    return apply("where", condition, if_true, if_false)
+
+
+def equal(left: Operand, right: Operand) -> Expr:
+    return apply("and", apply("le", left, right), apply("le", right, left))
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    """Sum in pairs, which keeps a long sum shallow and its rounding small."""
+    level = list(terms) or [ZERO]
+    while len(level) > 1:
+        level = [sum(level[i : i + 2], ZERO) for i in range(0, len(level), 2)]
+    return level[0]
+
+
+def _simplified(op: str, args: tuple[Expr, ...]) -> Expr | None:
+    if op in ARITHMETIC:
+        return _simplified_arithmetic(op, *args)
+    first = args[0]
+    if op == "neg" and first.op == "const":
+        return const(-first.value)
+    if op == "neg" and first.op == "neg":
+        return first.args[0]
+    if op == "pow" and args[1] in (ZERO, ONE):
+        return first if args[1] is ONE else ONE
+    if op == "where" and (first in (ZERO, ONE) or args[1] is args[2]):
+        return args[2] if first is ZERO else args[1]
+    if op in COMPARISONS and first.op == args[1].op == "const":
+        return const(getattr(operator, op)(first.value, args[1].value))
+    if op == "not" and first in (ZERO, ONE):
+        return ONE - first
+    if op in ("and", "or"):
+        decisive, neutral = (ZERO, ONE) if op == "and" else (ONE, ZERO)
+        if decisive in args:
+            return decisive
+        if neutral in args or first is args[1]:
+            return args[1] if first is neutral else first
+    return None
+
+
+def _simplified_arithmetic(op: str, left: Expr, right: Expr) -> Expr | None:
+    if right is (ZERO if op in ("add", "sub") else ONE):
+        return left
+    if left is ZERO and op in ("add", "sub"):
+        return right if op == "add" else -right
+    if left is ONE and op == "mul":
+        return right
+    if op == "mul" and ZERO in (left, right):
+        return ZERO
+    if op == "div" and left is ZERO and right is not ZERO:
+        return ZERO
+    if left.op == right.op == "const":
+        return _folded(op, left.value, right.value)
+    return None
+
+
+def _folded(op: str, left: float, right: float) -> Expr | None:
+    """Fold constants only where the decimal result is exact, so that `digits=` loses nothing."""
+    calculate = operator.truediv if op == "div" else getattr(operator, op)
+    try:
+        result = calculate(left, right)
+        exact = Fraction(repr(result)) == calculate(Fraction(repr(left)), Fraction(repr(right)))
+    except (ZeroDivisionError, ValueError):
+        return None
+    return const(result) if exact else None
+
+
+def walk(roots: Iterable[Expr], enter: Callable[[Expr], bool] | None = None) -> list[Expr]:
+    """List each node once, after its arguments. `enter` can keep the walk out of a node."""
+    order: list[Expr] = []
+    seen: set[Expr] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, finished = stack.pop()
+        if finished:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            if enter is None or enter(node):
+                stack.extend((arg, False) for arg in reversed(node.args))
+    return order
+
+
+def with_args(node: Expr, args: Sequence[Expr]) -> Expr:
+    """The same operation on other arguments."""
+    return node if tuple(args) == node.args else apply(node.op, *args, value=node.value)
+
+
+def rewrite(
+    roots: Sequence[Expr], rule: Callable[[Expr, list[Expr]], Expr | None]
+) -> tuple[Expr, ...]:
+    """Rebuild from the leaves up. `rule(node, new_args)` gives a replacement, or None."""
+    new: dict[Expr, Expr] = {}
+    for node in walk(roots):
+        args = [new[arg] for arg in node.args]
+        new[node] = rule(node, args) or with_args(node, args)
+    return tuple(new[root] for root in roots)
+
+
+def substitute(roots: Sequence[Expr], replacements: dict[Expr, Expr]) -> tuple[Expr, ...]:
+    return rewrite(roots, lambda node, _: replacements.get(node))
+
+
+def operations(roots: Iterable[Expr]) -> set[str]:
+    return {node.op for node in walk(roots)}
+
+
+def to_rows(roots: Sequence[Expr]) -> tuple[list[Row], list[int]]:
+    """Flatten to (operation, argument rows, value) rows, and the row of each root."""
+    position = {node: row for row, node in enumerate(walk(roots))}
+    rows = [(node.op, tuple(position[arg] for arg in node.args), node.value) for node in position]
+    return rows, [position[root] for root in roots]
+
+
+def from_rows(rows: Sequence[Row], roots: Sequence[int]) -> tuple[Expr, ...]:
+    nodes: list[Expr] = []
+    for op, args, value in rows:
+        made = const(value) if op == "const" else _node(op, tuple(nodes[i] for i in args), value)
+        nodes.append(made)
+    return tuple(nodes[row] for row in roots)
+
+
+def _restore(rows: Sequence[Row]) -> Expr:
+    return from_rows(rows, [-1])[0]

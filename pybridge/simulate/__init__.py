@@ -1,0 +1,1 @@
+"""Running models: solve, ensemble, run tables, results and streaming."""
