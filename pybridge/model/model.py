@@ -1,0 +1,235 @@
+"""The immutable model that every verb takes."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from decimal import Decimal
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
+
+import numpy as np
+
+from pybridge._errors import listing, unknown_name
+from pybridge.model import graph
+from pybridge.model.evaluate import evaluate
+from pybridge.model.events import BoundEvent, Event, as_events, bind
+from pybridge.model.graph import Expr
+from pybridge.model.network import Network, as_network
+
+if TYPE_CHECKING:
+    import sympy
+
+Kind = Literal["ode", "discrete"]
+TABLE_COLUMNS = ("t", "run", "patch", "variable", "value", "status", "t_stop", "engine", "event")
+
+
+def check_number(name: str, value: Any) -> Any:
+    """Return a finite real number as a float, or as it is if it can hold more digits."""
+    if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, numbers.Real | Decimal):
+        raise TypeError(
+            f"{name!r} must be a single real number, got {value!r}. Arrays and other constants "
+            "belong outside the model's arguments; one value per patch needs model.on(network)."
+        )
+    if not math.isfinite(value):
+        raise ValueError(f"{name!r} must be finite, got {value!r}. Give it a number.")
+    return float(value) if isinstance(value, int | float) else value
+
+
+class Model:
+    """Equations with named states and parameters. Make one with `ode`, `discrete` or `load`.
+
+    Attributes
+    ----------
+    name, description : str
+    kind : "ode" or "discrete"
+    states : tuple of str
+    initial, params : read-only mappings from name to value
+    events : the events that every run of the model has
+    patches : tuple of patch labels, or None without a network
+    """
+
+    name: str
+    kind: Kind
+    description: str
+    states: tuple[str, ...]
+    initial: Mapping[str, Any]
+    params: Mapping[str, Any]
+    events: tuple[Event, ...]
+    _exprs: tuple[Expr, ...]  # one per state, for one patch, with `migrate` and `diffuse` intact
+    _network: Network | None
+    _bound_events: tuple[BoundEvent, ...]
+
+    def __init__(
+        self,
+        name: str,
+        kind: Kind,
+        initial: Mapping[str, Any],
+        params: Mapping[str, Any],
+        exprs: Sequence[Expr],
+        events: Iterable[Event] = (),
+        description: str = "",
+        network: Network | None = None,
+    ) -> None:
+        _check_names(list(initial), list(params))
+        _check_movement(kind, exprs)
+        fields = vars(self)
+        fields.update(name=name, kind=kind, description=description, states=tuple(initial))
+        fields.update(_exprs=tuple(exprs), _network=network, events=as_events(events))
+        fields.update(initial=self._checked(initial), params=self._checked(params))
+        fields.update(_bound_events=bind(self.events, self.states, tuple(params)))
+
+    def _checked(self, values: Mapping[str, Any]) -> Mapping[str, Any]:
+        def check(name: str, value: Any) -> Any:
+            if self._network is not None and (isinstance(value, Mapping) or np.ndim(value)):
+                return self._network.per_patch(name, value)
+            return check_number(name, value)
+
+        return MappingProxyType({name: check(name, value) for name, value in values.items()})
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"A Model is immutable, so {name!r} cannot be set. Use model.replace.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "name": self.name, "kind": self.kind, "initial": dict(self.initial),
+            "params": dict(self.params), "exprs": self._exprs, "events": self.events,
+            "description": self.description, "network": self._network,
+        }  # fmt: skip
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (self._arguments() | {"exprs": graph.to_rows(self._exprs)},)
+
+    @property
+    def patches(self) -> tuple[Any, ...] | None:
+        return None if self._network is None else tuple(self._network.labels)
+
+    def replace(
+        self,
+        *,
+        initial: Mapping[str, Any] | None = None,
+        params: Mapping[str, Any] | None = None,
+        events: Iterable[Event] | None = None,
+    ) -> Model:
+        """A copy with some other initial values or parameters, or with other events.
+
+        It shares the original's compiled code.
+        """
+        if initial is None and params is None and events is None:
+            return self
+        return Model(**self._arguments() | {
+            "initial": self._overridden("state", initial),
+            "params": self._overridden("parameter", params),
+            "events": self.events if events is None else events,
+        })  # fmt: skip
+
+    def _overridden(self, role: str, changes: Mapping[str, Any] | None) -> dict[str, Any]:
+        own, other = (self.initial, self.params) if role == "state" else (self.params, self.initial)
+        keyword, other_keyword = ("initial", "params") if role == "state" else ("params", "initial")
+        if changes is None:
+            return dict(own)
+        if not hasattr(changes, "items"):
+            raise TypeError(
+                f"{keyword} must map names to values, got {changes!r}. "
+                f"The names are: {listing(own)}."
+            )
+        named = dict(changes.items())
+        for name in named:
+            if name in other:
+                raise ValueError(f"{name!r} is not a {role}. Give it in {other_keyword}= instead.")
+            if name not in own:
+                raise ValueError(unknown_name(role, name, own))
+        return {**own, **named}
+
+    def on(self, network: Any) -> Model:
+        """The same model in each patch of a network, coupled by `migrate` or `diffuse`.
+
+        Parameters
+        ----------
+        network
+            `ring(n)`, `complete(n)`, a NetworkX graph, or a dense or sparse matrix whose entry
+            `[j, i]` is the share of those leaving patch i that reach patch j. In a graph, emigrants
+            divide among a node's edges in proportion to their `weight`.
+        """
+        if "call" in graph.operations(self._exprs):
+            raise ValueError(
+                f"Model {self.name!r} could not be traced, and a network needs its equations. "
+                "Rewrite it as the warning at its definition advises."
+            )
+        return Model(**self._arguments() | {"network": as_network(network)})
+
+    def evaluate(self, values: Mapping[str, Any] | None = None, *, t: Any = 0.0) -> dict[str, Any]:
+        """Each state's rate of change (a map's next generation) in a single patch.
+
+        `values` overrides states and parameters by name, with numbers or arrays that broadcast.
+        """
+        given = {**self.initial, **self.params}
+        for name, value in dict({} if values is None else values).items():
+            if name not in given:
+                raise ValueError(unknown_name("state or parameter", name, given))
+            given[name] = value
+        columns = np.broadcast_arrays(*(np.asarray(value, float) for value in given.values()))
+        states, params = np.split(np.stack(columns, axis=-1), [len(self.states)], axis=-1)
+        results = evaluate(self._exprs, t, states, params)
+        return {name: results[..., index][()] for index, name in enumerate(self.states)}
+
+    def jacobian(self) -> sympy.Matrix:
+        """The exact Jacobian for a single patch, as a SymPy matrix in plain symbols."""
+        from pybridge.model.display import symbolic_jacobian
+
+        return symbolic_jacobian(self)
+
+    def __repr__(self) -> str:
+        from pybridge.model.display import describe
+
+        return describe(self)
+
+    def _repr_latex_(self) -> str | None:
+        from pybridge.model.display import latex
+
+        return latex(self)
+
+
+def check_model(model: Any) -> Model:
+    """Return `model` if it is one, or say how to make one."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"Expected a Model, got {model!r}. Decorate a function with @pb.ode or @pb.discrete, "
+            "read a file with pb.load, or call a catalogue function, as in fast_prey(2)."
+        )
+    return model
+
+
+def _restore(arguments: dict[str, Any]) -> Model:
+    return Model(**arguments | {"exprs": graph.from_rows(*arguments["exprs"])})
+
+
+def _check_names(states: list[str], params: list[str]) -> None:
+    if not states:
+        raise ValueError("A model needs at least one state, as in `def model(x=1.0, *, r=0.5)`.")
+    for name in states + params:
+        if not isinstance(name, str) or not name.isidentifier():
+            raise ValueError(
+                f"{name!r} cannot name a state or parameter. "
+                "Use letters, digits and underscores, and start with a letter."
+            )
+        if name in TABLE_COLUMNS:
+            raise ValueError(
+                f"The name {name!r} clashes with a column of the result tables "
+                f"({listing(TABLE_COLUMNS)}). Rename it; time is a first argument named t."
+            )
+    if both := set(states) & set(params):
+        raise ValueError(f"{listing(sorted(both))} names a state and a parameter. Rename one.")
+
+
+def _check_movement(kind: Kind, exprs: Sequence[Expr]) -> None:
+    wrong, right = ("migrate", "diffuse") if kind == "ode" else ("diffuse", "migrate")
+    if wrong in graph.operations(exprs):
+        what = "An ODE" if kind == "ode" else "A map"
+        raise ValueError(f"{what} moves individuals with {right}, not {wrong}. Use pb.{right}.")
