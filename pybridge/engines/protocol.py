@@ -27,6 +27,8 @@ class System:
     roots: tuple[Expr, ...]  # each is positive at the start of a leg
     params: int
     logarithmic: tuple[bool, ...]  # per state: is it the logarithm of a population?
+    # Exponents of terms that lie dormant far from 0, where a long step could miss their waking.
+    fronts: tuple[Expr, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,10 @@ class Request:
     params: np.ndarray  # (runs, params); may hold infinities and NaNs
     times: np.ndarray  # increasing; a run reports those in (its start, its stop]
     max_steps: int  # pause a run after about this many steps
+
+    def select(self, rows: np.ndarray) -> Request:
+        per_run = self.start[rows], self.end[rows], self.state[rows], self.params[rows]
+        return Request(*per_run, self.times, self.max_steps)
 
 
 class Outcome(enum.IntEnum):
@@ -85,6 +91,10 @@ class Leg:
             np.full(runs, Outcome.PAUSED, np.int64),
             np.zeros(runs, np.int64),
         )
+
+    def place(self, rows: np.ndarray, part: Leg) -> None:
+        for name, array in vars(part).items():
+            getattr(self, name)[rows] = array
 
 
 class Engine(Protocol):

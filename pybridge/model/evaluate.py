@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from pybridge.model.graph import ARITHMETIC, SMOOTH_FUNCTIONS, Expr, walk
 
 # (t, states, params) -> one value per expression. Entries broadcast against each other.
 Evaluator = Callable[[Any, Sequence[Any], Sequence[Any]], list[Any]]
-Table = tuple[tuple[float, ...], tuple[float, ...]]
+TABLE_OPERATIONS = ("interp", "interp_slope", "cell")  # their `value` holds columns of numbers
 
 
 def _sigmoid(x: Any) -> Any:
@@ -31,11 +32,7 @@ def _interp_slope(x: Any, knots: Any, heights: Any) -> Any:
     return np.concatenate([[0], slopes, [0]])[np.searchsorted(knots, x, side="right")]
 
 
-def _number(test: Callable[..., Any]) -> Callable[..., Any]:
-    """NumPy's booleans add as `or` and refuse to subtract, so truth is kept as 0.0 or 1.0."""
-    return lambda *args: test(*args) * 1.0
-
-
+_TRUE = np.float64(1)
 _UFUNC_NAMES = {
     "add": "add", "sub": "subtract", "mul": "multiply", "div": "divide", "neg": "negative",
     "pow": "power", "abs": "absolute", "min": "minimum", "max": "maximum", "floor": "floor",
@@ -46,14 +43,16 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **UFUNCS,
     "sigmoid": _sigmoid,
     "erf": _erf,
-    "lt": _number(np.less),
-    "le": _number(np.less_equal),
-    "and": np.multiply,
+    # NumPy's booleans add as `or` and refuse to subtract, so truth is kept as 0.0 or 1.0.
+    "lt": lambda a, b: (a < b) * _TRUE,
+    "le": lambda a, b: (a <= b) * _TRUE,
+    "and": operator.mul,
     "or": np.maximum,
     "not": lambda x: 1 - x,
     "where": lambda test, a, b: np.where(test != 0, a, b)[()],
     "interp": np.interp,
     "interp_slope": _interp_slope,
+    "cell": lambda x, knots: np.searchsorted(knots, x, side="right") * 1.0,
     "migrate": lambda x, fraction: x,
     "diffuse": lambda x, rate: np.float64(0),
 }
@@ -83,7 +82,7 @@ def evaluator(exprs: tuple[Expr, ...], digits: int | None = None) -> Evaluator:
         if node.op == "call":
             scope[f"d{position}"] = node.value
             code = f"d{position}({', '.join(args)})"
-        elif node.op in ("interp", "interp_slope"):
+        elif node.op in TABLE_OPERATIONS:
             scope[f"d{position}"] = [np.array([number(x) for x in column]) for column in node.value]
             code = f"f_{node.op}({args[0]}, *d{position})"
         else:
@@ -116,17 +115,17 @@ def evaluate(
     exprs: Sequence[Expr], t: Any, states: np.ndarray, params: np.ndarray, digits: int | None = None
 ) -> np.ndarray:
     """Evaluate at many points at once, quietly: states (..., n), params (..., m) -> (..., k)."""
-    shape = np.broadcast_shapes(np.shape(t), states.shape[:-1], params.shape[:-1])
+    t = np.asarray(t, float if digits is None else object)
+    shape = np.broadcast_shapes(t.shape, states.shape[:-1], params.shape[:-1])
     result = np.empty((*shape, len(exprs)), np.result_type(states, params, float))
-    if not exprs:
+    if not result.size:
         return result
-    columns = [[array[..., i] for i in range(array.shape[-1])] for array in (states, params)]
+    function = evaluator(tuple(exprs), digits)
     with np.errstate(all="ignore"):
-        values = evaluator(tuple(exprs), digits)(np.asarray(t, _time_type(digits)), *columns)
-    for index, value in enumerate(values):
-        result[..., index] = value
+        if result.size == len(exprs):  # NumPy's scalars are many times faster than its arrays
+            result[...] = function(t.ravel()[0], states.ravel(), params.ravel())
+            return result
+        columns = [[array[..., i] for i in range(array.shape[-1])] for array in (states, params)]
+        for index, value in enumerate(function(t, *columns)):
+            result[..., index] = value
     return result
-
-
-def _time_type(digits: int | None) -> type:
-    return float if digits is None else object

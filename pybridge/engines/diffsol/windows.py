@@ -1,0 +1,150 @@
+"""Advance runs with pydiffsol, narrowing the window of time wherever a solve goes wrong.
+
+A failed solve returns nothing, and one that meets a NaN may carry on regardless, so the last good
+point is found by solving again to just short of the trouble.
+"""
+
+from __future__ import annotations
+
+import functools
+import re
+import threading
+from typing import Any
+
+import numpy as np
+import pydiffsol
+
+from pybridge.engines.diffsol.source import CONTROLS, METER_SCALE, program
+from pybridge.engines.protocol import Leg, Outcome, Request, Settings, System
+
+_STEPS_PER_WINDOW = 20_000  # an explicit method that needs shorter steps than this gives up early
+_STEPS_PER_DISTANCE = 20  # roughly, at the default tolerance
+_MOST_WINDOWS = 400
+_MOST_SMALL_STATES = 100
+_PACER_SIZE = 1e4  # in units of atol
+# The angle that the pacing states turn through in `max_step`, enough to hold each method below it.
+_PACER_ANGLE = {"tsit45": 2.5, "bdf": 1.2, "esdirk34": 1.0, "tr_bdf2": 0.5}
+_FAILURE_TIME = re.compile(r"at time = ([-+.\deE]+)")
+_START, _FINISH, _DISTANCE = (
+    CONTROLS.index(name) - len(CONTROLS) for name in ("start", "finish", "distance")
+)
+_lock = threading.Lock()  # a compiled solver holds its own options
+
+
+@functools.lru_cache(maxsize=48)
+def _compiled(system: System, paced: bool) -> Any:
+    large = len(system.rates) > _MOST_SMALL_STATES
+    solver = pydiffsol.Ode(
+        program(system, paced),
+        matrix_type=pydiffsol.faer_dense if large else pydiffsol.nalgebra_dense,
+    )
+    solver.options.max_error_test_failures = 200
+    return solver
+
+
+def advance_in_windows(system: System, settings: Settings, request: Request) -> Leg:
+    leg = Leg.blank(request)
+    paced = bool(np.isfinite(settings.max_step))
+    rtol, atols = settings.tolerances(system)
+    atol = float(atols.min())
+    # Errors are averaged over all the states, so the pacing pair must outweigh the rest.
+    pacing = [
+        _PACER_ANGLE[settings.method] / settings.max_step,
+        _PACER_SIZE * atol * np.sqrt(len(system.rates) + 3),
+    ]
+    distance = max(request.max_steps, _STEPS_PER_WINDOW) / _STEPS_PER_DISTANCE
+    controls = np.array([0, 0, distance, min(1e-2, settings.atol / settings.rtol), *pacing])
+    inputs = np.hstack([request.state, request.params, np.tile(controls, (len(leg.t), 1))])
+    with _lock:
+        solver = _compiled(system, paced)
+        solver.ode_solver = getattr(pydiffsol, settings.method)
+        solver.rtol, solver.atol = rtol, atol
+        for row, own in enumerate(inputs):
+            _Run(solver, settings, request, leg, row, own).advance()
+    return leg
+
+
+class _Run:
+    def __init__(
+        self,
+        solver: Any,
+        settings: Settings,
+        request: Request,
+        leg: Leg,
+        row: int,
+        inputs: np.ndarray,
+    ) -> None:
+        self._solver, self._leg, self._row, self._inputs = solver, leg, row, inputs
+        self._times, self._end = request.times, request.end[row]
+        self._explicit = settings.method == "tsit45"
+        self._size = request.state.shape[1]
+
+    def advance(self) -> None:
+        leg, row = self._leg, self._row
+        whole = window = self._end - leg.t[row]
+        crawling = False
+        for _ in range(_MOST_WINDOWS):
+            start = leg.t[row]
+            stop = self._end if window >= self._end - start else start + window
+            if stop - start <= 8 * np.spacing(abs(start)) + 1e-30 * whole and stop < self._end:
+                break
+            floor = (stop - start) / _STEPS_PER_WINDOW if self._explicit else 0.0
+            trouble = self._solve(stop, floor)
+            if trouble is None:
+                if crawling:
+                    leg.steps[row] += _STEPS_PER_WINDOW // 10
+                if leg.outcome[row] != Outcome.PAUSED or leg.t[row] < stop or crawling:
+                    return
+                window *= 2
+                continue
+            reached, too_small = trouble
+            crawling = too_small and self._explicit
+            # Stopping a little short leaves the next window a sound start.
+            safe = start + 0.9 * (reached - start)
+            if safe > start and self._solve(safe, floor) is None:
+                leg.steps[row] += int((leg.t[row] - start) / floor) if crawling else 0
+                if leg.outcome[row] != Outcome.PAUSED or leg.t[row] < safe:
+                    return
+            window = (stop - start) / 10 if crawling else (stop - leg.t[row]) / 4
+            if not crawling and too_small:
+                window = min(window, 2 * (reached - leg.t[row]))
+        leg.outcome[row] = Outcome.BROKE
+
+    def _solve(self, stop: float, floor: float) -> tuple[float, bool] | None:
+        """Move the run towards `stop`, or say how far is sound and whether steps got too small."""
+        leg, row, size = self._leg, self._row, self._size
+        start = leg.t[row]
+        first, last = np.searchsorted(self._times, (start, stop), side="right")
+        # diffsol panics if rounding leaves it just short of its last time. So that time lies a
+        # hair beyond the real end, and a root between the two stops the solve.
+        length = stop - start
+        grid = np.concatenate([self._times[first:last] - start, (length, length * (1 + 1e-12))])
+        self._inputs[:size] = leg.state[row]
+        self._inputs[_START], self._inputs[_FINISH] = start, length * (1 + 5e-13)
+        self._solver.options.min_timestep = max(floor, np.spacing(abs(start)), 1e-40 * length)
+        try:
+            solution = self._solver.solve_dense(self._inputs, grid)
+        except RuntimeError as error:
+            time = _FAILURE_TIME.search(str(error))
+            return (start + float(time[1]), True) if time else (start, False)
+        reached, values = solution.ts[: len(grid) - 1], solution.ys[:, : len(grid) - 1]
+        if not np.isfinite(values).all():
+            sound = np.isfinite(values).all(axis=0).argmin()
+            return start + (reached[sound - 1] if sound else 0.0), False
+        distance = values[size, -1] / METER_SCALE
+        finished = reached[-1] >= length
+        if not finished and not np.isfinite(self._rates(values[:, -1], reached[-1])).all():
+            return start + reached[-1], False
+        leg.t[row] = stop if finished else min(start + reached[-1], stop)
+        count = np.searchsorted(self._times, leg.t[row], side="right") - first
+        leg.values[row, first : first + count] = values[:size, :count].T
+        leg.state[row] = values[:size, -1]
+        leg.steps[row] += 1 + int(distance * _STEPS_PER_DISTANCE)
+        if not finished and distance < 0.999 * self._inputs[_DISTANCE]:
+            leg.outcome[row] = Outcome.ROOT
+        elif leg.t[row] == self._end:
+            leg.outcome[row] = Outcome.FINISHED
+        return None
+
+    def _rates(self, state: np.ndarray, time: float) -> np.ndarray:
+        return self._solver.rhs(self._inputs, time, np.ascontiguousarray(state))

@@ -1,0 +1,28 @@
+"""The ODE engines by name. Loading one imports no solver library; its first use does."""
+
+from __future__ import annotations
+
+import functools
+import importlib
+from typing import cast
+
+from pybridge._errors import unknown_name
+from pybridge.engines.protocol import Engine
+
+NAMES = ("julia", "taylor", "diffsol", "scipy")  # in the order that "auto" prefers them
+
+
+@functools.cache
+def load(name: str) -> Engine:
+    if name not in NAMES:
+        raise ValueError(unknown_name("engine", name, ("auto", *NAMES)))
+    return cast(Engine, importlib.import_module(f"pybridge.engines.{name}"))
+
+
+def may_be_chosen(name: str) -> bool:
+    """Whether "auto" may take this engine. Julia must first have passed its self-check."""
+    if name == "julia":
+        from pybridge.engines import julia
+
+        return julia.ready()
+    return load(name).unavailable() is None

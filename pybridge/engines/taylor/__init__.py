@@ -1,0 +1,40 @@
+"""heyoka's Taylor method: SIMD batches, every root found, and any precision."""
+
+from __future__ import annotations
+
+import functools
+
+from pybridge.engines.library import is_installed
+from pybridge.engines.protocol import Leg, Request, Settings, System
+from pybridge.model.graph import operations
+
+NAME = "taylor"
+METHODS = DEFAULT_METHODS = EXPLICIT_METHODS = ("taylor",)
+PARALLELISM = "threads"
+FINDS_EVERY_ROOT = True
+
+
+def unavailable() -> str | None:
+    if is_installed("heyoka"):
+        return None
+    return (
+        "it needs heyoka. Install it with `pip install heyoka` on Linux, "
+        "or `conda install -c conda-forge heyoka.py` elsewhere"
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def unsuitable(system: System, digits: int | None) -> str | None:
+    return "its function could not be traced" if "call" in operations(system.rates) else None
+
+
+def versions() -> dict[str, str]:
+    import heyoka
+
+    return {"heyoka": heyoka.__version__}
+
+
+def advance(system: System, settings: Settings, request: Request) -> Leg:
+    from pybridge.engines.taylor.accuracy import advance_accurately
+
+    return advance_accurately(system, settings, request)

@@ -1,0 +1,100 @@
+"""Hold heyoka to the user's tolerances, which its own step control does not promise.
+
+It measures every state's error against the largest state, and it cannot see a dormant term coming
+(see `System.fronts`). Each leg is first run with the cheapest kernel that may do, then checked,
+and run again with a stricter one if it falls short.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from pybridge.engines.protocol import Leg, Outcome, Request, Settings, System
+from pybridge.engines.taylor.kernel import kernel
+from pybridge.engines.taylor.propagate import propagate
+from pybridge.model.evaluate import evaluate
+
+_TIGHTENING = (1.0, 1e-3, 1e-9, 1e-18)  # all but the first are guarded against fronts
+_HEADROOM = 20  # heyoka's true errors lie about this far below its tolerance
+_DORMANT = 15  # a front further than this from 0; leaps begin at about 60
+# Without the guard, outputs must be dense enough to show that no front strayed.
+_FEWEST_OUTPUTS, _MOST_STEPS_PER_OUTPUT = 50, 8
+
+
+def advance_accurately(system: System, settings: Settings, request: Request) -> Leg:
+    if settings.digits is not None:
+        tolerance = settings.rtol / 100
+    else:
+        tolerance = settings.rtol if all(system.logarithmic) else settings.rtol / 10_000
+    fronts = _fronts(system, request.start, request.state, request.params)
+    heeded = np.isfinite(fronts)
+    unguarded = settings.digits is None and (
+        not system.fronts or (len(request.times) >= _FEWEST_OUTPUTS and not system.roots)
+    )
+    level = np.where(unguarded & ~(heeded & (abs(fronts) > _DORMANT)).any(axis=1), 0, 1)
+    request = dataclasses.replace(request, params=np.hstack([request.params, heeded]))
+    leg: Leg | None = None
+    for index, tightening in enumerate(_TIGHTENING):
+        if not (rows := np.flatnonzero(level == index)).size:
+            continue
+        everyone = len(rows) == len(level)
+        asked = request if everyone else request.select(rows)
+        compiled = kernel(system, tolerance * tightening, index > 0, settings.many, settings.digits)
+        part = propagate(compiled, asked, settings.max_step)
+        sound = _is_accurate(system, settings, part, tolerance * tightening)
+        if index == 0 and system.fronts:
+            sound &= _fronts_stayed_near(system, asked, part, heeded[rows])
+        level[rows[~sound]] += 1
+        if everyone:
+            leg = part
+        else:
+            leg = leg or Leg.blank(request)
+            leg.place(rows, part)
+        if level.max() == index:
+            break
+    assert leg is not None
+    # States too far apart in size for any kernel are left to an engine that weighs each one.
+    beyond = np.flatnonzero((level == len(_TIGHTENING)) & (leg.outcome != Outcome.BROKE))
+    if beyond.size:
+        leg.place(beyond, Leg.blank(request.select(beyond)))
+        leg.outcome[beyond] = Outcome.BROKE
+    return leg
+
+
+def _fronts(system: System, t: np.ndarray, states: np.ndarray, params: np.ndarray) -> np.ndarray:
+    t, states, params = (array.astype(float, copy=False) for array in (t, states, params))
+    return evaluate(system.fronts, t, states, params)
+
+
+def _largest(values: np.ndarray) -> np.ndarray:
+    """The largest size in each run, ignoring the NaNs that stand for outputs not reached."""
+    return np.fmax.reduce(abs(values).reshape(len(values), -1), axis=1, initial=0)
+
+
+def _fronts_stayed_near(
+    system: System, request: Request, leg: Leg, heeded: np.ndarray
+) -> np.ndarray:
+    along = _fronts(system, request.times, leg.values, request.params[:, None])
+    last = _fronts(system, leg.t, leg.state, request.params)
+    if not heeded.all():
+        along, last = np.where(heeded[:, None], along, 0), np.where(heeded, last, 0)
+    first, reached = np.searchsorted(request.times, [request.start, leg.t], "right")
+    dense = leg.steps <= _MOST_STEPS_PER_OUTPUT * (reached - first)
+    near = np.maximum(_largest(along), _largest(last)) <= _DORMANT
+    return dense & near & (leg.outcome != Outcome.BROKE)
+
+
+def _is_accurate(system: System, settings: Settings, leg: Leg, tolerance: float) -> np.ndarray:
+    values, last = leg.values.astype(float, copy=False), leg.state.astype(float, copy=False)
+    # The last point before a blow-up is reported to no one.
+    last = np.where((leg.outcome == Outcome.BROKE)[:, None], np.nan, last)
+    strictest = settings.rtol if all(system.logarithmic) else min(settings.rtol, settings.atol)
+    sound = tolerance * np.maximum(_largest(values), _largest(last)) <= _HEADROOM * strictest
+    if not sound.all():
+        sizes = abs(np.concatenate([values[~sound], last[~sound, None]], axis=1))
+        allowed = np.where(system.logarithmic, settings.rtol, settings.atol + settings.rtol * sizes)
+        error = tolerance * np.maximum(sizes.max(axis=2, keepdims=True), 1)
+        sound[~sound] = ~((error > _HEADROOM * allowed) & (sizes != 0)).any(axis=(1, 2))
+    return sound

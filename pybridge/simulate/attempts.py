@@ -1,0 +1,84 @@
+"""Run one chunk of a job, handing each run that proves stiff or breaks down to the next method."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from collections.abc import Iterator
+
+import numpy as np
+
+from pybridge.engines import registry
+from pybridge.simulate.generations import Generations
+from pybridge.simulate.job import Batch, Columns, Job, Pulse
+from pybridge.simulate.lowering import lower, populations
+from pybridge.simulate.march import March
+
+_GUARD_DIGITS = 10
+_precision_lock = threading.RLock()  # mpmath's precision is global
+
+
+@contextlib.contextmanager
+def working_precision(digits: int | None) -> Iterator[None]:
+    if digits is None:
+        yield
+        return
+    import mpmath
+
+    with _precision_lock, mpmath.workdps(digits + _GUARD_DIGITS):
+        yield
+
+
+def run_chunk(job: Job, columns: Columns, runs: int, pulse: Pulse | None = None) -> Batch:
+    """Simulate `runs` runs, whose values differ from the model's as `columns` says."""
+    with working_precision(job.digits):
+        if job.model.kind == "discrete":
+            return Generations(job, columns, runs).run(pulse)
+        initial, params = (
+            job.values_of(defaults, columns, runs).reshape(runs, -1)
+            for defaults in (job.model.initial, job.model.params)
+        )
+        patterns = populations(job.model, params.astype(float, copy=False))
+        if (patterns == patterns[0]).all():
+            return _attempt(job, tuple(patterns[0].tolist()), initial, params, pulse)
+        batch = Batch.blank(job, runs)
+        for pattern in np.unique(patterns, axis=0):
+            rows = np.flatnonzero((patterns == pattern).all(axis=1))
+            part = _attempt(job, tuple(pattern.tolist()), initial[rows], params[rows], pulse)
+            batch.place(rows, part)
+        return batch
+
+
+def _attempt(
+    job: Job,
+    logarithmic: tuple[bool, ...],
+    initial: np.ndarray,
+    params: np.ndarray,
+    pulse: Pulse | None,
+) -> Batch:
+    engines = [registry.load(attempt.engine) for attempt in job.attempts]
+    explicit = [a.method in e.EXPLICIT_METHODS for a, e in zip(job.attempts, engines, strict=True)]
+    waiting, stiff = np.ones(len(initial), bool), np.zeros(len(initial), bool)
+    batch: Batch | None = None
+    for index, (attempt, engine) in enumerate(zip(job.attempts, engines, strict=True)):
+        rows = np.flatnonzero(waiting & ~(stiff & explicit[index]))
+        if not rows.size:
+            continue
+        lowered = lower(job.model, engine.FINDS_EVERY_ROOT, logarithmic)
+        can_hand_over = not all(explicit[index + 1 :])
+        march = March(
+            job, engine, attempt.method, lowered, initial[rows], params[rows], can_hand_over
+        )
+        march.run(pulse)
+        part = march.recorder.batch
+        part.attempt[:] = index
+        if batch is None:
+            batch = part
+        else:
+            batch.forget(rows)
+            batch.place(rows, part)
+        waiting[rows], stiff[rows] = march.retry, stiff[rows] | march.stiff
+        if not waiting.any():
+            break
+    assert batch is not None
+    return batch

@@ -1,0 +1,142 @@
+"""Keep each switch in the right mode as runs cross boundaries and jump at events.
+
+A root lies a few rounding errors beyond its boundary. So every root function is positive when a
+leg starts, even right after a crossing, and a run resting on a boundary does not trigger it.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pybridge.simulate.lowering import Timed, Watched
+from pybridge.simulate.run_state import RunState
+
+_ROUNDING = 16  # in units of eps
+_ROOT_TIME_ERROR = 400  # in units of eps; diffsol's is the largest, at 100
+_SMALLEST_OFFSET = 1e-300
+
+
+class Snapshot(NamedTuple):
+    argument: np.ndarray
+    size: np.ndarray
+    reading: np.ndarray
+    live: np.ndarray
+
+
+class Crossings:
+    def __init__(self, state: RunState, rtol: float) -> None:
+        self._state, self._rtol = state, rtol
+        lowered = self._lowered = state.lowered
+        self._modes = [switch.mode.value for switch in lowered.switches]
+        self._times = tuple(timed.time for timed in lowered.timed)
+        self._slots = {
+            name: [getattr(watched, name).value for watched in lowered.watched]
+            for name in ("armed", "offset", "turn_side", "turn_offset")
+        }
+        # Boundaries that matter but cannot be watched, because their gap is not finite.
+        self.blind = np.zeros((len(state.t), len(lowered.watched)), bool)
+
+    def snapshot(self, rows: np.ndarray) -> Snapshot:
+        probes = self._state.evaluate(self._lowered.switch_probes, rows)
+        return Snapshot(*probes.reshape(len(rows), 4, len(self._modes)).swapaxes(0, 1))
+
+    def reread(self, rows: np.ndarray, before: Snapshot | None) -> None:
+        """Read afresh the modes whose arguments jumped since `before`, and keep the others."""
+        if not self._modes:
+            return
+        cells = rows[:, None], self._modes
+        kept = self._state.inputs[cells]
+        # One switch may feed another, so each pass settles at least one more of them.
+        for _ in range(len(self._modes) + 1):
+            now = self.snapshot(rows)
+            modes = np.nan_to_num(now.reading.astype(float))
+            if before is not None:
+                with np.errstate(invalid="ignore"):
+                    moved = abs(now.argument - before.argument)
+                    steady = moved <= _ROUNDING * self._state.eps * before.size
+                steady &= np.isfinite(before.size.astype(float)) & (before.live != 0)
+                modes = np.where(steady, kept, modes)
+            if np.array_equal(modes, self._state.inputs[cells]):
+                return
+            self._state.inputs[cells] = modes
+
+    def next_time(self, rows: np.ndarray) -> np.ndarray:
+        """When each run reaches its next boundary in time."""
+        times = self._state.evaluate(self._times, rows)
+        return np.where(times == times, times, np.inf).min(axis=1)
+
+    def cross_timed(self, rows: np.ndarray) -> np.ndarray:
+        """Cross the boundaries in time that are due, and say which runs had any."""
+        t = self._state.t[rows, None]
+        due = self._state.evaluate(self._times, rows) <= t + self._state.slack(t)
+        self.cross(rows, self._lowered.timed, due)
+        return due.any(axis=1)
+
+    def cross(
+        self, rows: np.ndarray, boundaries: tuple[Watched | Timed, ...], which: np.ndarray
+    ) -> None:
+        state, involved = self._state, which.any(axis=1)
+        if not involved.any():
+            return
+        rows, which = rows[involved], which[involved]
+        crossed = [(boundaries[k], rows[which[:, k]]) for k in np.flatnonzero(which.any(axis=0))]
+        modes = [state.evaluate([b.boundary.next_mode], runs)[:, 0] for b, runs in crossed]
+        before = self.snapshot(rows)
+        for (crossing, runs), mode in zip(crossed, modes, strict=True):
+            state.inputs[runs, crossing.switch.mode.value] = mode
+            if crossing.boundary.snap is not None:
+                target, value = crossing.boundary.snap
+                state.assign(runs, target, state.evaluate([value], runs)[:, 0])
+        # Landing exactly on a boundary is no jump for the switch that was just crossed.
+        after = self.snapshot(rows)
+        for crossing, runs in crossed:
+            if crossing.boundary.snap is not None:
+                cell = np.isin(rows, runs), self._modes.index(crossing.switch.mode.value)
+                before.argument[cell] = after.argument[cell]
+        self.reread(rows, before)
+
+    def _probe(self, rows: np.ndarray) -> np.ndarray:
+        """Gap, its size, slope, its size, and whether it is needed: (5, rows, boundaries)."""
+        probes = self._state.evaluate(self._lowered.boundary_probes, rows).astype(float)
+        return probes.reshape(len(rows), 5, -1).swapaxes(0, 1)
+
+    def arm(self, rows: np.ndarray) -> np.ndarray:
+        """Set the roots for the next leg, and say which runs have just lost sight of one."""
+        gap, size, slope, slope_size, needed = self._probe(rows)
+        with np.errstate(all="ignore"):
+            armed = (needed != 0) & np.isfinite(gap) & np.isfinite(slope)
+            rounding = _ROUNDING * self._state.eps * size + _SMALLEST_OFFSET
+            settings = {
+                "armed": armed * 1.0,
+                "offset": np.maximum(-gap, 0) * (1 + 1e-6) + rounding,
+                "turn_side": np.where(slope < 0, -1.0, 1.0),
+                # Wide enough that the solver's noise at an equilibrium is no turning point.
+                "turn_offset": 100 * self._rtol * slope_size + _SMALLEST_OFFSET,
+            }
+        for name, values in settings.items():
+            self._state.inputs[rows[:, None], self._slots[name]] = np.where(armed, values, 0.0)
+        blind = (needed != 0) & ~armed
+        newly_blind = (blind & ~self.blind[rows]).any(axis=1)
+        self.blind[rows] = blind
+        return newly_blind
+
+    def regained_sight(self, rows: np.ndarray) -> np.ndarray:
+        gap, _, slope, _, _ = self._probe(rows)
+        return (self.blind[rows] & np.isfinite(gap) & np.isfinite(slope)).any(axis=1)
+
+    def reached(self, rows: np.ndarray, started: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which boundaries each run has just met, and which runs are already well past one."""
+        gap, size, slope, _, _ = self._probe(rows)
+        armed, offset = (
+            self._state.inputs[rows[:, None], self._slots[name]].astype(float)
+            for name in ("armed", "offset")
+        )
+        t, eps = self._state.t[rows], self._state.eps
+        time_error = (_ROOT_TIME_ERROR * eps * (abs(t) + t - started)).astype(float)[:, None]
+        with np.errstate(all="ignore"):
+            root = np.where(armed != 0, gap + offset, np.inf)
+            error = (_ROUNDING * eps + self._rtol / 100) * size + abs(slope) * time_error
+            met = (root <= error) & ((slope < 0) | (root <= 0)) & (armed != 0)
+            return met, (root < -100 * error - _SMALLEST_OFFSET).any(axis=1)

@@ -1,0 +1,163 @@
+"""Work out why a run could not go on, and say what to try."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pybridge.model import graph
+from pybridge.model.display import as_text
+from pybridge.model.evaluate import evaluate
+from pybridge.model.graph import Expr
+from pybridge.model.model import Model
+from pybridge.model.patches import flatten
+from pybridge.simulate.job import Job, Status
+from pybridge.simulate.run_state import RunState
+
+LONGEST_CASCADE = 200  # changes that set each other off at one instant
+CHATTER = (
+    "it is chattering: a switch or an event flips back and forth without time moving on, because "
+    "each side drives the run to the other. Smooth the switch with pb.sigmoid, or use two "
+    "thresholds"
+)
+STIFF = (
+    "the model is stiff, and this method would need too many steps. "
+    'Use engine="auto" with no method, or a stiff method, in double precision'
+)
+UNDEFINED_CONDITION = (
+    "a condition was NaN or infinite for part of the run, so its switch could not be located. "
+    "Guard it with np.where"
+)
+
+_STABILITY_LIMIT = 1.5  # step size times decay rate; accuracy alone keeps explicit methods below it
+_MOST_STATES_FOR_EIGENVALUES = 150
+_ABRUPT = 1e-6  # a time scale below this share of the time elapsed
+
+
+def bad_event(name: str) -> str:
+    return f"the event {name!r} gave a value that is not finite. Check its expressions"
+
+
+def is_stiff(state: RunState, rows: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """Whether stability, rather than accuracy, is holding each run's step size down."""
+    lowered = state.lowered
+    t, y = state.t[rows].astype(float), state.y[rows].astype(float)
+    params = state.evaluate(lowered.engine_params, rows).astype(float)
+    size = y.shape[1]
+    if size > _MOST_STATES_FOR_EIGENVALUES:
+        return step * _largest_eigenvalue(lowered.system.rates, t, y, params) > 2 * _STABILITY_LIMIT
+    nudge = 1e-7 * (abs(y) + 1e-6 + np.array(lowered.system.logarithmic))
+    points = y[:, None] + np.eye(size + 1, size) * nudge[:, None]
+    rates = evaluate(lowered.system.rates, t[:, None], points, params[:, None])
+    with np.errstate(all="ignore"):
+        transposed = np.nan_to_num((rates[:, :-1] - rates[:, -1:]) / nudge[:, :, None], 0, 0, 0, 0)
+    return -step * np.linalg.eigvals(transposed).real.min(axis=1) > _STABILITY_LIMIT
+
+
+def _largest_eigenvalue(
+    rates: tuple[Expr, ...], t: np.ndarray, y: np.ndarray, params: np.ndarray
+) -> np.ndarray:
+    """Its size, by power iteration on finite differences."""
+    here, nudge = evaluate(rates, t, y, params), 1e-7 * (1 + np.linalg.norm(y, axis=1)[:, None])
+    image = np.random.default_rng(0).normal(size=y.shape[1]) + 0 * y
+    with np.errstate(all="ignore"):
+        for _ in range(12):
+            direction = image / np.linalg.norm(image, axis=1)[:, None]
+            image = (evaluate(rates, t, y + nudge * direction, params) - here) / nudge
+    return np.linalg.norm(image, axis=1)
+
+
+class _Point:
+    """One run's last good point, in the model's own coordinates."""
+
+    def __init__(self, job: Job, state: RunState, row: int) -> None:
+        self.model, self.t = job.model, float(state.t[row])
+        self.elapsed = max(self.t - float(job.times[0]), abs(self.t) * 1e-6)
+        self.x = state.current(np.array([row]))[0].astype(float)
+        self.params = state.inputs[row].astype(float)
+        self.exprs = flatten(job.model._exprs, job.model._network)
+        self.rates = self.rates_at(self.x)
+        self.names = flat_names(job.model, job.model.states)
+
+    def rates_at(self, x: np.ndarray) -> np.ndarray:
+        return evaluate(self.exprs, self.t, x, self.params)
+
+    def abrupt(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return abs(self.x) < _ABRUPT * self.elapsed * abs(self.rates)
+
+    def explosion(self) -> str | None:
+        with np.errstate(all="ignore"):
+            growing = self.abrupt() & (self.x * self.rates > 0)
+            # Beyond a pole in the rate, as opposed to a true blow-up, growth slows or reverses.
+            faster = self.rates_at(np.where(growing, 2 * self.x, self.x)) / self.rates
+            exploding = (growing & ~(faster <= 1.5)) | (growing & (abs(self.x) > 1e10))
+        exploding |= abs(self.x) > 1e150
+        if not exploding.any():
+            return None
+        worst = np.argmax(np.where(exploding, abs(self.x), 0))
+        return (
+            f"{self.names[worst]} grows without bound (it reached {self.x[worst]:.3g}). "
+            "Check the signs and the parameters, or end the run earlier"
+        )
+
+
+def breakdown(job: Job, state: RunState, row: int) -> tuple[Status, str, bool]:
+    """The status and cause of a run that an engine gave up on, and whether another might do."""
+    point = _Point(job, state, row)
+    if explosion := point.explosion():
+        return Status.diverged, explosion, False
+    if cause := undefined_term(point.model, point.t, point.x, point.params):
+        return Status.failed, cause, False
+    # The engine stopped just short of the trouble, so look a little way ahead.
+    for ahead in np.array([1e-12, 1e-9, 1e-6]) * (point.elapsed or float(state.span)):
+        beyond = point.x + ahead * point.rates
+        if cause := undefined_term(point.model, point.t + ahead, beyond, point.params):
+            return Status.failed, cause, True
+    with np.errstate(all="ignore"):
+        fastest = np.argmax(np.nan_to_num(abs(point.rates / point.x)))
+    cause = (
+        f"the solver could not take another step; {point.names[fastest]} is {point.x[fastest]:.6g} "
+        f"and changing at a rate of {point.rates[fastest]:.3g}. Look for a division by zero or a "
+        "population that reaches zero there, or try another engine or method"
+    )
+    return Status.failed, cause, True
+
+
+def out_of_steps(job: Job, state: RunState, row: int) -> tuple[Status, str]:
+    if explosion := _Point(job, state, row).explosion():
+        return Status.diverged, explosion
+    return Status.failed, (
+        f"it needs more than max_steps = {job.max_steps:,} steps. Look for a very fast oscillation "
+        "or very frequent switching; if that is intended, raise max_steps"
+    )
+
+
+def undefined_term(model: Model, t: float, x: np.ndarray, params: np.ndarray) -> str | None:
+    """Name the innermost term that makes an equation NaN or infinite, if one does."""
+    exprs = flatten(model._exprs, model._network)
+    states, parameters = flat_names(model, model.states), flat_names(model, tuple(model.params))
+    bad = np.flatnonzero(~np.isfinite(evaluate(exprs, t, x, params)))
+    if not bad.size:
+        return None
+    node = exprs[bad[0]]
+    nodes = graph.walk([node], enter=lambda part: part.op != "item")
+    value = dict(zip(nodes, evaluate(nodes, t, x, params), strict=True))
+    while node.op != "item":
+        used = [node.args[1 if value[node.args[0]] else 2]] if node.op == "where" else node.args
+        if not (culprits := [arg for arg in used if not np.isfinite(value[arg])]):
+            break
+        node = culprits[0]
+    (text,) = as_text([node], states, parameters)
+    leaves = [leaf for leaf in graph.walk([node]) if leaf.op in ("state", "param")][:6]
+    values = zip(as_text(leaves, states, parameters), evaluate(leaves, t, x, params), strict=True)
+    given = ", ".join(f"{name} = {number:.6g}" for name, number in values) or f"t = {t:.6g}"
+    return (
+        f"the term `{text}` in the equation for {states[bad[0]]} is {value[node]} at {given}. "
+        "Guard it with np.where, or keep the run away from there"
+    )
+
+
+def flat_names(model: Model, names: tuple[str, ...]) -> list[str]:
+    if model.patches is None:
+        return list(names)
+    return [f"{name}[{patch}]" for name in names for patch in model.patches]

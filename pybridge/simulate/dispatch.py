@@ -1,0 +1,188 @@
+"""Cut an ensemble into chunks, and run them on threads, processes or the caller's executor.
+
+Where the chunks fall depends on the work alone, so no choice of workers changes a result.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import signal
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
+from typing import Any
+
+import numpy as np
+
+from pybridge.engines import registry
+from pybridge.simulate.attempts import run_chunk
+from pybridge.simulate.job import Batch, Columns, Job
+
+_LARGEST_CHUNK_BYTES = 16e6
+_MOST_ODE_RUNS, _MOST_JULIA_RUNS = 256, 4096
+_MAP_CELLS = 16_384  # runs times patches: a map's working arrays then stay in the cache
+_SIMD_RUNS = 16  # a multiple of every batch width
+_WORTH_STARTING_PROCESSES, _WORTH_USING_PROCESSES = 1.5, 0.1  # seconds of work left
+_IDLE_WORKER_LIFE = 30  # seconds
+_processes_last_used = -np.inf
+
+
+def split(job: Job, runs: int) -> list[range]:
+    if job.model.kind == "discrete":
+        size = _MAP_CELLS // job.patches
+    elif job.attempts[0].engine == "julia":
+        size = _MOST_JULIA_RUNS
+    else:
+        # Several chunks even of a small ensemble, so that slow runs use every core.
+        unit = _SIMD_RUNS if job.attempts[0].engine == "taylor" and job.digits is None else 1
+        size = min(_MOST_ODE_RUNS, unit * -(-runs // (16 * unit)))
+    run_bytes = 8 * len(job.times) * len(job.model.states) * job.patches
+    size = max(1, min(size, int(_LARGEST_CHUNK_BYTES // run_bytes)))
+    return [range(first, min(first + size, runs)) for first in range(0, runs, size)]
+
+
+@contextlib.contextmanager
+def progress_bar(
+    total: float, progress: bool | None, **style: Any
+) -> Iterator[Callable[[float], None]]:
+    """Yield a function to tell how much is done. Unless forced, only slow work on a terminal shows."""
+    if not (sys.stderr is not None and sys.stderr.isatty() if progress is None else progress):
+        yield lambda done: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=total, delay=0 if progress else 1, leave=bool(progress), **style) as bar:
+        yield lambda done: bar.update(done - bar.n)
+
+
+def run_chunks(
+    job: Job,
+    columns: Columns,
+    chunks: Sequence[range],
+    store: Callable[[range, Batch], None],
+    *,
+    workers: int | None,
+    executor: futures.Executor | None,
+    progress: bool | None,
+) -> None:
+    """Run the chunks, passing each result to `store`, on this thread, as it arrives."""
+    names = {*job.model.states, *job.model.params} & set(columns)
+    workers = workers or _cores()
+    waiting, done = deque(chunks), 0
+
+    def arguments(chunk: range) -> tuple[Job, Columns, int]:
+        return job, {name: columns[name][chunk.start : chunk.stop] for name in names}, len(chunk)
+
+    with progress_bar(sum(map(len, chunks)), progress, unit="run") as report:
+
+        def finish(chunk: range, batch: Batch) -> None:
+            nonlocal done
+            store(chunk, batch)
+            report(done := done + len(chunk))
+
+        def spread(pool: futures.Executor, in_flight: int, *extra: Any) -> None:
+            _spread(
+                waiting, lambda c: pool.submit(run_chunk, *arguments(c), *extra), finish, in_flight
+            )
+
+        if executor is not None:
+            return spread(executor, max(4 * workers, 16))
+        means = "threads" if job.model.kind == "discrete" and job.digits is None else None
+        seconds: list[float] = []
+        while waiting and (means is None or workers == 1 or len(waiting) == 1):
+            chunk, began = waiting.popleft(), time.perf_counter()
+            batch = run_chunk(
+                *arguments(chunk), lambda share, n=len(chunk): report(done + int(share * n))
+            )
+            seconds.append(time.perf_counter() - began)
+            finish(chunk, batch)
+            means = _means(job, batch, seconds, len(waiting))
+        if waiting:
+            with (_threads if means == "threads" else _processes)(workers) as (pool, extra):
+                spread(pool, 2 * workers, *extra)
+
+
+def _means(job: Job, batch: Batch, seconds: list[float], chunks_left: int) -> str | None:
+    """How to share out the rest, judging by the chunks so far; None to carry on here."""
+    means = "processes"  # mpmath is pure Python
+    if job.digits is None:
+        engine = job.attempts[np.bincount(batch.attempt).argmax()].engine
+        means = "threads" if job.model.kind == "discrete" else registry.load(engine).PARALLELISM
+    if means != "processes":
+        return means if means == "threads" else None
+    warm = time.monotonic() - _processes_last_used < _IDLE_WORKER_LIFE
+    threshold = _WORTH_USING_PROCESSES if warm else _WORTH_STARTING_PROCESSES
+    # The first chunk's time includes compiling, so unless it was very slow, wait for a second.
+    known = len(seconds) > 1 or seconds[0] > _WORTH_STARTING_PROCESSES or warm
+    return means if known and seconds[-1] * chunks_left > threshold else None
+
+
+def _spread(
+    waiting: deque[range],
+    submit: Callable[[range], futures.Future[Batch]],
+    finish: Callable[[range, Batch], None],
+    in_flight: int,
+) -> None:
+    running: dict[futures.Future[Batch], range] = {}
+    try:
+        while waiting or running:
+            while waiting and len(running) < in_flight:
+                chunk = waiting.popleft()
+                running[submit(chunk)] = chunk
+            # Without a timeout, Windows would not deliver Ctrl-C.
+            for future in futures.wait(running, 0.2, futures.FIRST_COMPLETED).done:
+                finish(running.pop(future), future.result())
+    finally:
+        for future in running:
+            future.cancel()
+
+
+@contextlib.contextmanager
+def _threads(workers: int) -> Iterator[tuple[futures.Executor, tuple[Any, ...]]]:
+    abandoned = threading.Event()
+
+    def pulse(_: float) -> None:
+        if abandoned.is_set():
+            raise futures.CancelledError
+
+    pool = futures.ThreadPoolExecutor(workers, "pybridge")
+    try:
+        yield pool, (pulse,)
+    finally:
+        abandoned.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextlib.contextmanager
+def _processes(workers: int) -> Iterator[tuple[futures.Executor, tuple[Any, ...]]]:
+    """loky's workers start afresh without importing `__main__`, so scripts need no guard."""
+    global _processes_last_used
+    import loky
+
+    pool = loky.get_reusable_executor(
+        workers,
+        timeout=_IDLE_WORKER_LIFE,
+        initializer=_ignore_interrupts,
+        env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "RAYON_NUM_THREADS": "1"},
+    )
+    try:
+        yield pool, ()
+    except BaseException:
+        pool.shutdown(kill_workers=True)
+        raise
+    _processes_last_used = time.monotonic()
+
+
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+@functools.cache
+def _cores() -> int:
+    import loky
+
+    return loky.cpu_count()  # heeds affinity and container quotas

@@ -1,0 +1,115 @@
+"""A checked request to simulate, and what comes back for a chunk of its runs."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pybridge.model.model import Model
+
+Columns = Mapping[str, np.ndarray]  # a run table: (runs,) or (runs, patches) for each name
+# Told now and then what share of a chunk is done. It may raise, to abandon the chunk.
+Pulse = Callable[[float], None]
+
+
+class Status(enum.IntEnum):
+    ok = 0
+    stopped = 1
+    diverged = 2
+    failed = 3
+
+
+class Attempt(NamedTuple):
+    engine: str
+    method: str
+
+
+class Fired(NamedTuple):
+    """One event in several runs and patches, a row each, with the states just after it."""
+
+    event: int
+    run: np.ndarray
+    patch: np.ndarray
+    t: np.ndarray
+    states: np.ndarray
+
+
+@dataclass(frozen=True)
+class Job:
+    model: Model  # with the call's initial values, parameters and events in place
+    times: np.ndarray
+    attempts: tuple[Attempt, ...]  # in the order they are tried
+    rtol: float
+    atol: float
+    digits: int | None
+    max_step: float | None
+    max_steps: int
+    many: bool
+
+    @property
+    def patches(self) -> int:
+        network = self.model._network
+        return 1 if network is None else network.size
+
+    @property
+    def dtype(self) -> type:
+        return float if self.digits is None else object
+
+    def values_of(self, defaults: Mapping[str, Any], columns: Columns, runs: int) -> np.ndarray:
+        """The states or the parameters of each run, as (runs, names, patches)."""
+        values = np.empty((runs, len(defaults), self.patches), self.dtype)
+        for index, (name, default) in enumerate(defaults.items()):
+            values[:, index] = columns[name].reshape(runs, -1) if name in columns else default
+        return self.numbers(values)
+
+    def numbers(self, values: Any) -> np.ndarray:
+        """An array in the job's precision."""
+        if self.digits is None:
+            return np.asarray(values, float)
+        from pybridge.model.multiprecision import exact
+
+        return np.asarray(np.frompyfunc(exact, 1, 1)(np.asarray(values, object)), object)
+
+
+@dataclass
+class Batch:
+    """The results of some runs. Patch is the last axis, of length 1 without a network."""
+
+    values: np.ndarray  # (runs, times, states, patches), NaN after t_stop
+    final: np.ndarray  # (runs, states, patches) at t_stop, NaN for a run that broke down
+    status: np.ndarray
+    t_stop: np.ndarray
+    attempt: np.ndarray  # an index into Job.attempts
+    fired: list[Fired] = field(default_factory=list)
+    causes: dict[int, str] = field(default_factory=dict)  # for the runs that broke down
+
+    @classmethod
+    def blank(cls, job: Job, runs: int) -> Batch:
+        """Room for results. `values` is left unset."""
+        shape = len(job.model.states), job.patches
+        return cls(
+            np.empty((runs, len(job.times), *shape), job.dtype),
+            np.full((runs, *shape), np.nan, job.dtype),
+            np.zeros(runs, np.int8),
+            np.full(runs, job.times[-1], float),
+            np.zeros(runs, np.int8),
+        )
+
+    def place(self, runs: np.ndarray, part: Batch) -> None:
+        """Copy in `part`, whose rows are these runs."""
+        for name in ("values", "final", "status", "t_stop", "attempt"):
+            getattr(self, name)[runs] = getattr(part, name)
+        self.fired += [fired._replace(run=runs[fired.run]) for fired in part.fired]
+        self.causes.update((int(runs[row]), cause) for row, cause in part.causes.items())
+
+    def forget(self, runs: np.ndarray) -> None:
+        """Drop the events and causes of runs that are being done again."""
+        for index, fired in enumerate(self.fired):
+            kept = ~np.isin(fired.run, runs)
+            self.fired[index] = Fired(fired.event, *(column[kept] for column in fired[1:]))
+        for run in runs.tolist():
+            self.causes.pop(run, None)

@@ -1,0 +1,245 @@
+"""Turn a model into the smooth system that engines run, with what is needed to steer it.
+
+A run's *inputs* are the model's parameters followed by slots that the run fills: population
+scales, switch modes and root offsets. Each term that depends on inputs alone becomes one of the
+engine's parameters, so no change of value ever needs a new compilation.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pybridge.engines.protocol import System
+from pybridge.model import graph
+from pybridge.model.derivative import derivative, directional
+from pybridge.model.evaluate import evaluate
+from pybridge.model.events import BoundEvent
+from pybridge.model.graph import TIME, ZERO, Expr, apply, where
+from pybridge.model.model import Model
+from pybridge.model.network import Network
+from pybridge.model.operations import truth
+from pybridge.model.patches import flatten
+from pybridge.simulate.populations import Logarithms, desugar, log_size, per_capita
+from pybridge.simulate.switches import Boundary, Smoother, Switch, magnitudes
+
+
+@dataclass(frozen=True)
+class Watched:
+    """A boundary whose crossing the engine locates. Its root is `gap + offset`."""
+
+    switch: Switch
+    boundary: Boundary
+    slope: Expr  # the gap's rate of change
+    armed: Expr  # the next four are inputs
+    offset: Expr
+    # For engines that can step over two crossings: `turn_side * slope + turn_offset` is a root too.
+    turn_side: Expr
+    turn_offset: Expr
+
+
+@dataclass(frozen=True)
+class Timed:
+    """A boundary that depends on time alone, linearly, so that its crossing time is known."""
+
+    switch: Switch
+    boundary: Boundary
+    time: Expr  # inf when the boundary is not being approached
+
+
+@dataclass(frozen=True)
+class PatchEvent:
+    """An event in one patch. Its targets and values are in the model's own coordinates."""
+
+    event: int
+    patch: int
+    targets: tuple[Expr, ...]
+    values: tuple[Expr, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Lowered:
+    system: System
+    engine_params: tuple[Expr, ...]
+    inputs: int
+    states: int  # the model's; the system may have more, which only steer its step size
+    scales: dict[int, int]  # population's state index -> input slot
+    span: Expr
+    nearly_zero: Expr
+    switches: tuple[Switch, ...]
+    watched: tuple[Watched, ...]
+    timed: tuple[Timed, ...]
+    actions: tuple[tuple[PatchEvent, ...], ...]  # per event, per patch
+    triggers: tuple[PatchEvent, ...]  # the actions that have a condition
+    conditions: tuple[Expr, ...]  # theirs, in terms of modes
+    depends_on_time: bool
+
+    @functools.cached_property
+    def switch_probes(self) -> tuple[Expr, ...]:
+        arguments = [switch.argument for switch in self.switches]
+        readings = [switch.reading for switch in self.switches]
+        return (*arguments, *magnitudes(arguments), *readings, *(s.live for s in self.switches))
+
+    @functools.cached_property
+    def boundary_probes(self) -> tuple[Expr, ...]:
+        gaps, slopes = [w.boundary.gap for w in self.watched], [w.slope for w in self.watched]
+        needed = [apply("and", w.switch.live, w.boundary.exists) for w in self.watched]
+        return (*gaps, *magnitudes(gaps), *slopes, *magnitudes(slopes), *needed)
+
+
+def populations(model: Model, params: np.ndarray) -> np.ndarray:
+    """Which states of each run to integrate in logarithms: (runs, params) -> (runs, states)."""
+    conditions = _population_conditions(model._exprs, model._bound_events, model._network)
+    return evaluate(conditions, 0.0, params[:, :0], params) != 0
+
+
+@functools.lru_cache(maxsize=64)
+def _population_conditions(
+    exprs: tuple[Expr, ...], events: tuple[BoundEvent, ...], network: Network | None
+) -> tuple[Expr, ...]:
+    changed = set(flatten(tuple(target for event in events for target in event.targets), network))
+    _, conditions = per_capita(flatten(exprs, network))
+    return tuple(ZERO if changed & set(graph.walk([holds])) else holds for holds in conditions)
+
+
+def lower(
+    model: Model, finds_every_root: bool, logarithmic: tuple[bool, ...] | None = None
+) -> Lowered:
+    """`logarithmic` defaults to what `populations` finds for the model's own parameters."""
+    patches = 1 if model._network is None else model._network.size
+    if logarithmic is None:
+        params = np.array([np.broadcast_to(value, patches) for value in model.params.values()])
+        logarithmic = tuple(populations(model, params.astype(float).reshape(1, -1))[0].tolist())
+    shape = model._exprs, model._bound_events, model._network, len(model.params) * patches
+    return _lower(*shape, logarithmic, finds_every_root)
+
+
+@functools.lru_cache(maxsize=64)
+def _lower(
+    exprs: tuple[Expr, ...],
+    events: tuple[BoundEvent, ...],
+    network: Network | None,
+    params: int,
+    logarithmic: tuple[bool, ...],
+    finds_every_root: bool,
+) -> Lowered:
+    slots = itertools.count(params)
+
+    def new_input() -> Expr:
+        return graph.param(next(slots))
+
+    span, nearly_zero = new_input(), new_input()
+    scales = {index: new_input() for index, is_log in enumerate(logarithmic) if is_log}
+    flat = flatten(exprs, network)
+    actions = tuple(_per_patch(index, event, network) for index, event in enumerate(events))
+    triggers = [a for e, acts in zip(events, actions, strict=True) if e.condition for a in acts]
+    conditions = desugar(flatten(tuple(e.condition for e in events if e.condition), network))
+
+    logarithms = Logarithms(scales)
+    smoother = Smoother(
+        new_input, lambda x: logarithms.sign(x)[0], nearly_zero, not finds_every_root
+    )
+    growth, plain = per_capita(flat)[0], desugar(flat)
+    chosen = [growth[i] if is_log else plain[i] for i, is_log in enumerate(logarithmic)]
+    rewritten = list(logarithms.rewrite([*chosen, *conditions]))
+    for index, scale in scales.items():
+        rewritten[index] = where(truth(scale), rewritten[index], 0)
+    smooth = smoother.rewrite(rewritten)
+    rates, conditions = smooth[: len(flat)], smooth[len(flat) :]
+
+    motion = {graph.state(index): rate for index, rate in enumerate(rates)} | {TIME: graph.ONE}
+    watched, timed = [], []
+    for switch in smoother.switches.values():
+        for boundary in switch.boundaries:
+            if (time := _crossing_time(switch, boundary)) is not None:
+                timed.append(Timed(switch, boundary, time))
+            else:
+                (slope,) = directional([boundary.gap], motion)
+                watched.append(Watched(switch, boundary, slope, *(new_input() for _ in range(4))))
+    roots = [where(w.armed, w.boundary.gap + w.offset, 1) for w in watched]
+    # A population's exponent counts from its scale, but it wakes at an ordinary size.
+    origins = {graph.state(index): log_size(scale) for index, scale in scales.items()}
+    fronts = [_from_origin(front, origins) for front in dict.fromkeys(smoother.fronts)]
+    steering: list[Expr] = []
+    if not finds_every_root:
+        roots += [where(w.armed, w.turn_side * w.slope + w.turn_offset, 1) for w in watched]
+        steering, fronts = _steering_rates(watched, fronts, span), []
+
+    rates = (*rates, *steering)
+    engine_params, (engine_rates, engine_roots, engine_fronts) = _hoist(rates, roots, fronts)
+    is_log = logarithmic + (False,) * len(steering)
+    return Lowered(
+        system=System(engine_rates, engine_roots, len(engine_params), is_log, engine_fronts),
+        engine_params=engine_params,
+        inputs=next(slots),
+        states=len(flat),
+        scales={index: scale.value for index, scale in scales.items()},
+        span=span,
+        nearly_zero=nearly_zero,
+        switches=tuple(smoother.switches.values()),
+        watched=tuple(watched),
+        timed=tuple(timed),
+        actions=actions,
+        triggers=tuple(triggers),
+        conditions=conditions,
+        depends_on_time=any("time" in expr.reads for expr in (*rates, *roots)),
+    )
+
+
+def _from_origin(front: Expr, origins: dict[Expr, Expr]) -> Expr:
+    if front.op == "where" and front.args[1] in origins:
+        return where(front.args[0], front.args[1] + origins[front.args[1]], 0)
+    return front + origins.get(front, ZERO)
+
+
+def _per_patch(index: int, event: BoundEvent, network: Network | None) -> tuple[PatchEvent, ...]:
+    patches = 1 if network is None else network.size
+    targets, values = flatten(event.targets, network), flatten(event.values, network)
+    return tuple(
+        PatchEvent(index, j, targets[j::patches], values[j::patches]) for j in range(patches)
+    )
+
+
+def _crossing_time(switch: Switch, boundary: Boundary) -> Expr | None:
+    if "state" in boundary.gap.reads:
+        return None
+    (slope,) = derivative([boundary.gap], TIME)
+    if slope.varies:
+        return None
+    (at_zero,) = graph.substitute([boundary.gap], {TIME: ZERO})
+    closing = apply("and", apply("and", switch.live, boundary.exists), apply("lt", slope, 0))
+    return where(closing, -at_zero / slope, np.inf)
+
+
+def _steering_rates(watched: Sequence[Watched], fronts: Sequence[Expr], span: Expr) -> list[Expr]:
+    """Extra states whose error control makes an engine notice what the model's own would not."""
+    waves = [w for w in watched if graph.operations([w.boundary.gap]) & {"sin", "cos", "tan"}]
+    # This falls off so slowly that a pulse is seen from afar, however narrow it is.
+    beacons = [(1 + z * z) ** -0.125 for z in fronts if _may_be_pulse(z)]
+    return [where(w.armed, w.slope, 0) for w in waves] + [graph.total(beacons) / span] * bool(
+        beacons
+    )
+
+
+def _may_be_pulse(front: Expr) -> bool:
+    """In the states, a bell curve. An engine notices a one-way ramp by itself."""
+    squares = (n for n in graph.walk([front]) if n.op == "mul" and n.args[0] is n.args[1])
+    return "state" not in front.reads or any(square.varies for square in squares)
+
+
+def _hoist(*groups: Sequence[Expr]) -> tuple[tuple[Expr, ...], list[tuple[Expr, ...]]]:
+    """Replace each largest term that is fixed during a leg by an engine parameter."""
+    slots: dict[Expr, Expr] = {}
+    new: dict[Expr, Expr] = {}
+    for node in graph.walk(itertools.chain(*groups), enter=lambda node: node.varies):
+        if node.varies:
+            new[node] = graph.with_args(node, [new[arg] for arg in node.args])
+        elif node.op == "const" and np.isfinite(node.value):
+            new[node] = node
+        else:
+            new[node] = slots[node] = graph.param(len(slots))
+    return tuple(slots), [tuple(new[expr] for expr in group) for group in groups]

@@ -1,0 +1,165 @@
+"""Take a chunk of ODE runs from start to end on one engine, leg by leg.
+
+A leg ends at the next scheduled event, breakpoint or root. Between legs, modes and events are
+brought up to date, so every engine sees smooth equations only.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pybridge.engines.protocol import Engine, Leg, Outcome, Request, Settings
+from pybridge.simulate import diagnose
+from pybridge.simulate.crossings import Crossings
+from pybridge.simulate.job import Job, Pulse, Status
+from pybridge.simulate.lowering import Lowered
+from pybridge.simulate.ode_events import Events
+from pybridge.simulate.recorder import Recorder
+from pybridge.simulate.run_state import RunState
+
+# Legs start short, to notice stiffness early, and stay short enough to answer Ctrl-C.
+_FIRST_LEG_STEPS, _LONGEST_LEG_STEPS = 600, 40_000
+_STEPS_PER_RESTART = 100  # what a stop for a switch or an event is charged to the budget
+_STEPS_PER_SPAN = 1000  # at least, for a model that depends on time
+_MOST_INSTANT_STOPS = 60
+_STIFF_STEPS_TOLERATED = 20_000  # fewer than this cost less than starting again
+
+
+class March:
+    """After `run`, `recorder.batch` holds the results; `stiff` and `retry` mark runs to redo."""
+
+    def __init__(
+        self,
+        job: Job,
+        engine: Engine,
+        method: str,
+        lowered: Lowered,
+        initial: np.ndarray,
+        params: np.ndarray,
+        can_hand_over: bool,
+    ) -> None:
+        runs = len(initial)
+        self._job, self._engine, self._lowered = job, engine, lowered
+        self._state = state = RunState(job, lowered, initial, params)
+        self.recorder = Recorder(job, state)
+        self._crossings = Crossings(state, job.rtol)
+        self._events = Events(job, state, self._crossings, self.recorder)
+        max_step = float(state.span) / _STEPS_PER_SPAN if lowered.depends_on_time else np.inf
+        self._settings = Settings(
+            method, job.rtol, job.atol, job.max_step or max_step, job.digits, job.many
+        )
+        self._explicit, self._can_hand_over = method in engine.EXPLICIT_METHODS, can_hand_over
+        self._steps = np.zeros(runs, np.int64)
+        self._instant_stops = np.zeros(runs, np.int64)
+        self._limit = np.full(runs, job.times[-1], job.dtype)  # nearer while a leg is done again
+        self.stiff = np.zeros(runs, bool)
+        self.retry = np.zeros(runs, bool)
+
+    def run(self, pulse: Pulse | None) -> None:
+        rows = np.arange(len(self._steps))
+        self._events.begin(rows)
+        self.recorder.mark(rows)
+        allowance = _FIRST_LEG_STEPS if self._explicit else _LONGEST_LEG_STEPS
+        while (rows := self.recorder.unfinished()).size:
+            if pulse is not None:
+                pulse(float((self._state.t[rows].min() - self._job.times[0]) / self._state.span))
+            self._leg(rows, min(allowance, self._job.max_steps))
+            allowance = min(4 * allowance, _LONGEST_LEG_STEPS)
+        self.recorder.close()
+
+    def _leg(self, rows: np.ndarray, allowance: int) -> None:
+        state, watched = self._state, bool(self._lowered.watched)
+        start, start_state = state.t[rows], state.y[rows]
+        end = np.minimum(self._limit[rows], self._events.next_time(rows))
+        last = self._job.times[-1]
+        end = np.where(end >= last - state.slack(last), last, end)
+        if watched:
+            # A gap such as log(x) at x = 0 may be finite an instant later.
+            nudged = np.minimum(end, start + 4 * state.slack(start) + state.span * 1000 * state.eps)
+            end = np.where(self._crossings.arm(rows), nudged, end)
+        first, leg = self._advance(rows, start, end, allowance)
+        state.t[rows], state.y[rows] = leg.t, leg.state
+        self._steps[rows] += leg.steps
+        broke = leg.outcome == Outcome.BROKE
+        accepted = np.ones(len(rows), bool)
+        if watched:
+            met, overshot = self._crossings.reached(rows, start)
+            if not self._engine.FINDS_EVERY_ROOT:
+                # The run turned back beyond a boundary. Ending the leg there exposes the crossing.
+                accepted = ~overshot | broke | self._is_instant(start, leg.t)
+                again = rows[~accepted]
+                halfway = (start + leg.t) / 2
+                self._limit[rows] = np.where(accepted, last, np.where(leg.t < end, leg.t, halfway))
+                state.t[again], state.y[again] = start[~accepted], start_state[~accepted]
+        self.recorder.copy(rows, accepted, first, leg.values)
+        for row in rows[broke & self.recorder.is_running(rows)]:
+            status, cause, retry = diagnose.breakdown(self._job, state, row)
+            self.retry[row] = retry
+            self.recorder.end(row, status, cause)
+
+        going = accepted & self.recorder.is_running(rows)
+        if watched and going.any():
+            at_root = going & (leg.outcome == Outcome.ROOT)
+            self._check_sight(rows[going], start[going])
+            self._crossings.cross(rows, self._lowered.watched, met & at_root[:, None])
+        self._events.settle(rows[going])
+        self.recorder.mark(rows[going])
+        unfinished = self.recorder.is_running(rows) & (state.t[rows] < last)
+        if unfinished.any():
+            self._check_progress(rows, unfinished, start, leg)
+
+    def _advance(
+        self, rows: np.ndarray, start: np.ndarray, end: np.ndarray, allowance: int
+    ) -> tuple[int, Leg]:
+        """Call the engine; also give the index of the first output time that it was asked for."""
+        state, times = self._state, self._job.times
+        first, last = np.searchsorted(times, [start.min(), end.max()], side="right")
+        params = state.evaluate(self._lowered.engine_params, rows)
+        request = Request(start, end, state.y[rows], params, times[first:last], allowance)
+        return first, self._engine.advance(self._lowered.system, self._settings, request)
+
+    def _is_instant(self, start: Any, stop: Any) -> np.ndarray:
+        state = self._state
+        elapsed = stop - self._job.times[0]
+        return stop - start <= 1e-9 * elapsed + 1e-13 * state.span + 100 * state.slack(stop)
+
+    def _check_sight(self, rows: np.ndarray, start: np.ndarray) -> None:
+        blind = self._crossings.blind[rows].any(axis=1)
+        if not blind.any():
+            return
+        rows, start = rows[blind], start[blind]
+        regained, state = self._crossings.regained_sight(rows), self._state
+        instant = state.t[rows] - start <= 8 * state.slack(start) + state.span * 2000 * state.eps
+        self._crossings.reread(rows[regained & instant], None)
+        for row in rows[regained & ~instant]:
+            self.recorder.end(row, Status.failed, diagnose.UNDEFINED_CONDITION)
+
+    def _check_progress(
+        self, rows: np.ndarray, unfinished: np.ndarray, start: np.ndarray, leg: Leg
+    ) -> None:
+        job, state = self._job, self._state
+        paused = leg.outcome == Outcome.PAUSED
+        self._steps[rows] += _STEPS_PER_RESTART * ~paused
+        instant = self._is_instant(start, leg.t) & (leg.outcome == Outcome.ROOT)
+        self._instant_stops[rows] = (self._instant_stops[rows] + 1) * instant
+        for row in rows[unfinished & (self._instant_stops[rows] > _MOST_INSTANT_STOPS)]:
+            self.recorder.end(row, Status.failed, diagnose.CHATTER)
+
+        step = (leg.t - start).astype(float) / np.maximum(leg.steps, 1)
+        with np.errstate(all="ignore"):
+            needed = (job.times[-1] - leg.t).astype(float) / step
+        tolerated = _STIFF_STEPS_TOLERATED if self._can_hand_over else job.max_steps
+        slow = unfinished & paused & (needed > min(tolerated, job.max_steps))
+        if self._explicit and slow.any():
+            for row in rows[slow][diagnose.is_stiff(state, rows[slow], step[slow])]:
+                self.stiff[row] = self.retry[row] = True
+                self.recorder.end(row, Status.failed, diagnose.STIFF)
+        hopeless = (
+            paused & (needed > 1000 * job.max_steps) & (self._steps[rows] > job.max_steps / 50)
+        )
+        spent = (self._steps[rows] >= job.max_steps) | hopeless
+        for row in rows[unfinished & spent & self.recorder.is_running(rows)]:
+            status, cause = diagnose.out_of_steps(job, state, row)
+            self.recorder.end(row, status, cause)

@@ -1,0 +1,183 @@
+"""Find the states that are populations, and rewrite a model in their logarithms.
+
+A state whose rate is proportional to itself is integrated as `x = scale * exp(u)`, with `scale` its
+value at the start. It then keeps its sign and its relative accuracy, and a zero stays exactly zero.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+
+from pybridge.model import graph
+from pybridge.model.graph import ONE, ZERO, Expr, apply, where
+from pybridge.model.operations import FUNCTIONS, truth
+
+_LINEAR_AT_ZERO = frozenset({"expm1", "log1p", "sin", "tan", "sinh", "tanh", "asin", "atan", "erf"})
+_TINY = 1e-300
+
+# (node / x, a condition on the parameters under which that quotient stays finite as x -> 0)
+_Quotient = tuple[Expr, Expr]
+
+
+def desugar(exprs: Sequence[Expr]) -> tuple[Expr, ...]:
+    """Spell out each kink as a comparison or a floor, and each `1 - exp(z)` as `expm1`."""
+
+    def rule(node: Expr, args: list[Expr]) -> Expr | None:
+        if not node.varies or not args:
+            return None
+        a, b = args[0], args[-1]
+        match node.op:
+            case "min":
+                return where(apply("lt", b, a), b, a)
+            case "max":
+                return where(apply("lt", a, b), b, a)
+            case "abs":
+                return where(apply("lt", a, 0), -a, a)
+            case "mod":
+                return a - b * apply("floor", a / b)
+            case "sub" if a is ONE and b.op == "exp":
+                return -apply("expm1", *b.args)
+            case "sub" if b is ONE and a.op == "exp":
+                return apply("expm1", *a.args)
+            case "log" if a.op == "add" and ONE in a.args:
+                return apply("log1p", a.args[a.args[0] is ONE])
+            case "pow" if b.varies and not a.varies:
+                return where(truth(a), apply("exp", b * apply("log", a)), 0)
+        return None
+
+    return graph.rewrite(exprs, rule)
+
+
+@functools.lru_cache(maxsize=32)
+def per_capita(rates: tuple[Expr, ...]) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
+    """Each rate divided by its own state, and when that state is a population."""
+    quotients = [_divide(rate, graph.state(i)) for i, rate in enumerate(desugar(rates))]
+    return tuple(q for q, _ in quotients), tuple(holds for _, holds in quotients)
+
+
+def _divide(rate: Expr, x: Expr) -> _Quotient:
+    known: dict[Expr, _Quotient] = {x: (ONE, ONE), ZERO: (ZERO, ONE)}
+
+    def of(node: Expr) -> _Quotient:
+        return known.get(node) or (node / x, ZERO)
+
+    for node in graph.walk([rate], enter=lambda node: "state" in node.reads):
+        if any(arg in known for arg in node.args):
+            found = _quotient(node, [of(arg) for arg in node.args], x)
+            if found is not None and found[1] is not ZERO:
+                known[node] = found
+    return of(rate)
+
+
+def _quotient(node: Expr, parts: list[_Quotient], x: Expr) -> _Quotient | None:
+    a, b = node.args[0], node.args[-1]
+    (qa, holds_a), (qb, holds_b) = parts[0], parts[-1]
+    match node.op:
+        case "neg":
+            return -qa, holds_a
+        case "add" | "sub":
+            return apply(node.op, qa, qb), apply("and", holds_a, holds_b)
+        case "mul":
+            use_b = holds_a is ZERO or (holds_b is ONE and a is not x)
+            return (a * qb, holds_b) if use_b else (qa * b, holds_a)
+        case "div":
+            return qa / b, apply("and", holds_a, apply("not", holds_b))
+        case "pow" if not b.varies:
+            return qa * a ** (b - 1), apply("and", holds_a, apply("le", 1, b))
+        case "where":
+            q_true, holds_true = parts[1]
+            holds = ONE
+            # Only the branches taken around x = 0 matter, as in a harvest above a threshold.
+            for near_zero in (-_TINY, 0, _TINY):
+                (test,) = graph.substitute([a], {x: graph.const(near_zero)})
+                both = apply("and", holds_true, holds_b)
+                holds = apply(
+                    "and", holds, both if test.varies else where(test, holds_true, holds_b)
+                )
+            return where(a, q_true, qb), holds
+    if node.op in _LINEAR_AT_ZERO:
+        return qa * (apply(node.op, a + _TINY) / (a + _TINY)), holds_a
+    return None
+
+
+class Logarithms:
+    """Rewrites expressions for working coordinates, given each population's scale parameter."""
+
+    def __init__(self, scales: Mapping[int, Expr]) -> None:
+        self._scales = scales
+        # Terms of the form factor * exp(exponent), where the factor is fixed during a run.
+        self._monomials: dict[Expr, tuple[Expr, Expr]] = {}
+
+    def rewrite(self, exprs: Sequence[Expr]) -> tuple[Expr, ...]:
+        return graph.rewrite(exprs, self._rule)
+
+    def sign(self, expr: Expr) -> tuple[Expr, Expr]:
+        """Conditions on the parameters under which `expr` stays above 0, and at or above 0."""
+        signs: dict[Expr, tuple[Expr, Expr]] = {}
+        for node in graph.walk([expr], lambda node: node.varies and node not in self._monomials):
+            factor = self._form(node)
+            if factor is not None:
+                signs[node] = apply("lt", 0, factor[0]), apply("le", 0, factor[0])
+            else:
+                signs[node] = _sign_from_arguments(node, [signs[arg] for arg in node.args])
+        return signs[expr]
+
+    def _form(self, expr: Expr) -> tuple[Expr, Expr] | None:
+        return self._monomials.get(expr) if expr.varies else (expr, ZERO)
+
+    def _note(self, expr: Expr, factor: Expr, exponent: Expr) -> Expr:
+        self._monomials[expr] = factor, exponent
+        return expr
+
+    def _rule(self, node: Expr, args: list[Expr]) -> Expr | None:
+        if node.op == "state" and node.value in self._scales:
+            scale = self._scales[node.value]
+            return self._note(scale * apply("exp", node), scale, node)
+        forms = [form for form in map(self._form, args) if form is not None]
+        if not args or len(forms) < len(args) or not any(arg.varies for arg in args):
+            return None
+        (c, u), (d, v) = forms[0], forms[-1]
+        match node.op:
+            case "neg":
+                return self._note(-args[0], -c, u)
+            case "mul":
+                return self._note(args[0] * args[1], c * d, u + v)
+            case "div" if args[1].varies:
+                # A ratio of two populations is sound even when both have underflowed.
+                return self._note(c / d * apply("exp", u - v), c / d, u - v)
+            case "div":
+                return self._note(args[0] / d, c / d, u)
+            case "log":
+                return apply("log", c) + u
+            case "lt" | "le" if ZERO in args:
+                return apply(node.op, c, d)
+            case "pow" if args[1] is graph.const(2):
+                return self._note(args[0] * args[0], c * c, 2 * u)
+            case "pow" | "sqrt" if node.op == "sqrt" or not args[1].varies:
+                power = graph.const(0.5) if node.op == "sqrt" else d
+                factor, exponent = FUNCTIONS["sign"](c) ** power, power * (u + log_size(c))
+                return self._note(factor * apply("exp", exponent), factor, exponent)
+        return None
+
+
+def log_size(factor: Expr) -> Expr:
+    """log |factor|, or 0 for a factor of 0."""
+    return apply("log", where(truth(factor), apply("abs", factor), 1))
+
+
+def _sign_from_arguments(node: Expr, signs: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr]:
+    if node.op in ("exp", "sigmoid", "cosh"):
+        return ONE, ONE
+    if node.op == "pow" and node.args[1].op == "const" and node.args[1].value % 2 == 0:
+        return signs[0][0], ONE
+    if node.op in ("sqrt", "pow"):
+        return signs[0]
+    if node.op not in ("add", "mul", "div"):
+        return ZERO, ZERO
+    (above_a, least_a), (above_b, least_b) = signs
+    least = (
+        ONE if node.args[0] is node.args[1] and node.op == "mul" else apply("and", least_a, least_b)
+    )
+    above = apply("or" if node.op == "add" else "and", above_a, above_b)
+    return apply("and", least, above), least

@@ -1,0 +1,95 @@
+"""Collect the outputs, events and endings of a chunk of ODE runs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pybridge.simulate.job import Batch, Fired, Job, Status
+from pybridge.simulate.run_state import RunState, finite
+
+_OVERFLOW = "it grew beyond the largest floating-point number. Check that its growth is bounded"
+
+
+class Recorder:
+    def __init__(self, job: Job, state: RunState) -> None:
+        runs = len(state.t)
+        self._times, self._state, self._names = job.times, state, job.model.states
+        self.batch = Batch.blank(job, runs)
+        self._values = self.batch.values.reshape(runs, len(job.times), -1)
+        self._filled = np.zeros(runs, np.int64)  # how many outputs each run has
+        self._running = np.ones(runs, bool)
+
+    def is_running(self, rows: np.ndarray) -> np.ndarray:
+        return self._running[rows]
+
+    def unfinished(self) -> np.ndarray:
+        return np.flatnonzero(self._running & (self._state.t < self._times[-1]))
+
+    def copy(self, rows: np.ndarray, accepted: np.ndarray, first: int, values: np.ndarray) -> None:
+        """Take the outputs of a leg, whose first column is output number `first`."""
+        if not accepted.all():
+            rows, values = rows[accepted], values[accepted]
+        low = self._filled[rows]
+        high = np.maximum(low, np.searchsorted(self._times, self._state.t[rows], side="right"))
+        if (high > low).any():
+            begin, end = low.min(), high.max()
+            working = values[:, begin - first : end - first]
+            self._write(rows, low, high, self._state.populations(rows, working))
+
+    def mark(self, rows: np.ndarray) -> None:
+        """Write the present state to any output at the present time, which is after its events."""
+        t = self._state.t[rows]
+        slack = self._state.slack(t)
+        low = np.searchsorted(self._times, t - slack, side="left")
+        high = np.searchsorted(self._times, t + slack, side="right")
+        due = (high > low) & (self.batch.status[rows] < Status.diverged)
+        if due.any():
+            self._write(rows[due], low[due], high[due], self._state.current(rows[due])[:, None])
+
+    def _write(self, rows: np.ndarray, low: np.ndarray, high: np.ndarray, new: np.ndarray) -> None:
+        begin, end = low.min(), high.max()
+        self._filled[rows] = high
+        if begin == low.max() and end == high.min():
+            self._values[rows, begin:end] = new
+            if finite(new).all():
+                return
+        else:
+            index = np.arange(begin, end)
+            run, column = np.nonzero((index >= low[:, None]) & (index < high[:, None]))
+            new = np.broadcast_to(new, (len(rows), end - begin, new.shape[-1]))[run, column]
+            self._values[rows[run], begin + column] = new
+            if finite(new).all():
+                return
+        for row, start, stop in zip(rows, low, high, strict=True):
+            self._end_if_overflowed(row, start, stop)
+
+    def _end_if_overflowed(self, row: int, start: int, stop: int) -> None:
+        """A logarithm can be integrated far beyond the point where its population overflows."""
+        bad = np.argwhere(~finite(self._values[row, start:stop]))
+        if bad.size:
+            column, flat = bad[0]
+            name = self._names[flat // self.batch.values.shape[-1]]
+            self._filled[row] = start + column
+            self.end(row, Status.diverged, f"{name} is not finite: {_OVERFLOW}")
+            self.batch.t_stop[row] = self._times[start + column]
+
+    def fire(self, event: int, patch: int, rows: np.ndarray) -> None:
+        states = self._state.current(rows)[:, patch :: self.batch.values.shape[-1]]
+        self.batch.fired.append(
+            Fired(event, rows, np.full(len(rows), patch), self._state.t[rows], states)
+        )
+
+    def end(self, rows: np.ndarray | int, status: Status, cause: str = "") -> None:
+        self._running[rows] = False
+        self.batch.status[rows] = status
+        self.batch.t_stop[rows] = self._state.t[rows]
+        if cause:
+            self.batch.causes.update(dict.fromkeys(np.ravel(rows).tolist(), cause))
+
+    def close(self) -> None:
+        sound = np.flatnonzero(self.batch.status < Status.diverged)
+        self.batch.final[sound] = self._state.current(sound).reshape(
+            -1, *self.batch.final.shape[1:]
+        )
+        for row in np.flatnonzero(self._filled < len(self._times)):
+            self._values[row, self._filled[row] :] = np.nan

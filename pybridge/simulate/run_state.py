@@ -1,0 +1,79 @@
+"""Where a chunk of ODE runs stands, in working coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pybridge.model.evaluate import evaluate
+from pybridge.model.graph import Expr
+from pybridge.simulate.job import Job
+from pybridge.simulate.lowering import Lowered
+
+_NEARLY_ZERO = 1e-12
+
+
+def finite(values: np.ndarray) -> np.ndarray:
+    """`np.isfinite`, for arrays of `mpmath.mpf` too."""
+    return np.isfinite(values) if values.dtype != object else (abs(values) < np.inf).astype(bool)
+
+
+class RunState:
+    """Methods take `rows`, an array of the runs to act on."""
+
+    def __init__(self, job: Job, lowered: Lowered, initial: np.ndarray, params: np.ndarray) -> None:
+        runs = len(initial)
+        self.lowered, self.digits = lowered, job.digits
+        self.eps = np.finfo(float).eps if job.digits is None else 10.0 ** -(job.digits + 3)
+        self.span = job.times[-1] - job.times[0]
+        self.t = np.full(runs, job.times[0], job.dtype)
+        self.y = np.zeros((runs, len(lowered.system.rates)), job.dtype)
+        self.inputs = np.zeros((runs, lowered.inputs), job.dtype)
+        self.inputs[:, : params.shape[1]] = params
+        self.inputs[:, lowered.span.value] = self.span
+        self.inputs[:, lowered.nearly_zero.value] = min(job.atol, _NEARLY_ZERO)
+        self._logs, self._scales = list(lowered.scales), list(lowered.scales.values())
+        self.y[:, : lowered.states] = initial
+        self.inputs[:, self._scales] = initial[:, self._logs]
+        self.y[:, self._logs] = 0
+
+    def evaluate(self, exprs: Sequence[Expr], rows: np.ndarray) -> np.ndarray:
+        return evaluate(exprs, self.t[rows], self.y[rows], self.inputs[rows], self.digits)
+
+    def slack(self, t: Any) -> Any:
+        """Times this close together are one time: 0.1 * 3 is 0.3."""
+        return 16 * self.eps * abs(t)
+
+    def populations(self, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Turn `y`, shaped (rows, times, working states), into the model's states, in place."""
+        y = y[..., : self.lowered.states]
+        if not self._logs:
+            return y
+        if self.digits is None:
+            exp: Any = np.exp
+        else:
+            from pybridge.model.multiprecision import FUNCTIONS
+
+            exp = FUNCTIONS["exp"]
+        scales = self.inputs[rows[:, None], self._scales][:, None]
+        with np.errstate(all="ignore"):
+            if len(self._logs) == y.shape[-1]:
+                y[...] = exp(y) * scales
+            else:
+                y[..., self._logs] = exp(y[..., self._logs]) * scales
+        return y
+
+    def current(self, rows: np.ndarray) -> np.ndarray:
+        return self.populations(rows, self.y[rows][:, None])[:, 0]
+
+    def assign(self, rows: np.ndarray, target: Expr, values: np.ndarray) -> None:
+        """Set one of the model's states or parameters."""
+        if target.op == "param":
+            self.inputs[rows, target.value] = values
+        elif target.value in self.lowered.scales:
+            self.inputs[rows, self.lowered.scales[target.value]] = values
+            self.y[rows, target.value] = 0
+        else:
+            self.y[rows, target.value] = values

@@ -1,0 +1,190 @@
+"""Cut a model into smooth pieces: each switch gets a mode, which is fixed between crossings."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pybridge.model import graph
+from pybridge.model.graph import ONE, ZERO, Expr, apply, where
+from pybridge.model.operations import truth
+
+_FRONTS = frozenset({"exp", "expm1", "sigmoid", "tanh", "erf", "cosh"})
+_HIGHEST_GENTLE_POWER = 4
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """One way out of a switch's present mode."""
+
+    gap: Expr  # positive while the mode holds
+    exists: Expr  # whether the present mode has this boundary
+    next_mode: Expr
+    # A state to put exactly on the boundary after crossing, and its value there.
+    snap: tuple[Expr, Expr] | None = None
+
+
+@dataclass
+class Switch:
+    mode: Expr  # an input parameter
+    argument: Expr  # what the mode depends on; a jump in it means that the mode must be read again
+    reading: Expr  # the mode, from present values alone
+    boundaries: tuple[Boundary, ...]
+    live: Expr = ZERO  # false while the switch sits in a branch that is not taken
+
+
+class Smoother:
+    """Replaces comparisons, floors, tables and fractional powers by expressions in modes."""
+
+    def __init__(
+        self,
+        new_input: Callable[[], Expr],
+        stays_positive: Callable[[Expr], Expr],
+        nearly_zero: Expr,
+        overshoots: bool,
+    ) -> None:
+        self._new_input = new_input
+        self._stays_positive = stays_positive
+        self._nearly_zero = nearly_zero
+        self._overshoots = overshoots  # the engine evaluates rates a little beyond a root
+        self.switches: dict[Expr, Switch] = {}
+        self.fronts: list[Expr] = []
+
+    def rewrite(self, roots: Sequence[Expr]) -> tuple[Expr, ...]:
+        order = graph.walk(roots)
+        new: dict[Expr, Expr] = {}
+        for node in order:
+            args = [new[arg] for arg in node.args]
+            piece = self._piece(node, args) if any(arg.varies for arg in args) else None
+            new[node] = piece or graph.with_args(node, args)
+        live = dict.fromkeys(order, ZERO) | dict.fromkeys(roots, ONE)
+        for node in reversed(order):
+            taken = [ONE] * len(node.args)
+            if node.op == "where":
+                taken[1:] = new[node.args[0]], apply("not", new[node.args[0]])
+            for arg, condition in zip(node.args, taken, strict=True):
+                live[arg] = apply("or", live[arg], apply("and", live[node], condition))
+            if node in self.switches:
+                self.switches[node].live = live[node]
+            front = self._front(node, [new[arg] for arg in node.args])
+            if front is not None and front.varies:
+                self.fronts.append(where(live[node], front, 0))
+        return tuple(new[root] for root in roots)
+
+    def _front(self, node: Expr, args: list[Expr]) -> Expr | None:
+        if node.op in _FRONTS:
+            return args[0]
+        if node.op != "pow" or (args[1].op == "const" and args[1].value <= _HIGHEST_GENTLE_POWER):
+            return None
+        return args[1] / 2 * apply("log", args[0] * args[0] + 1e-24)
+
+    def _piece(self, node: Expr, args: list[Expr]) -> Expr | None:
+        a, b = args[0], args[-1]
+        match node.op:
+            case "lt" | "le":
+                return self._comparison(node, a, b)
+            case "floor":
+                mode = self._new_input()
+                sides = Boundary(a - mode, ONE, mode - 1), Boundary(mode + 1 - a, ONE, mode + 1)
+                self.switches[node] = Switch(mode, a, apply("floor", a), sides)
+                return mode
+            case "interp" | "interp_slope":
+                return self._table(node, a)
+            case "pow" if b.op == "const" and b.value.is_integer():
+                return _whole_power(a, int(b.value))
+            case "pow" | "sqrt":
+                return self._power(node, a, graph.const(0.5) if node.op == "sqrt" else b)
+        return None
+
+    def _comparison(self, node: Expr, low: Expr, high: Expr) -> Expr:
+        mode = self._new_input()
+        pairs = (low, high), (high, low)
+        snap = next(((x, to) for x, to in pairs if x.op == "state" and not to.varies), None)
+        side = Boundary((2 * mode - 1) * (high - low), ONE, 1 - mode, snap)
+        self.switches[node] = Switch(mode, high - low, apply(node.op, low, high), (side,))
+        return mode
+
+    def _table(self, node: Expr, x: Expr) -> Expr:
+        """Mode k lies between knots k - 1 and k; the first and last modes are flat."""
+        knots, heights = node.value
+        mode = self._new_input()
+        index = tuple(map(float, np.arange(len(knots))))
+        (x0, x1), (y0, y1) = (
+            [apply("interp", k, value=(index, column)) for k in (mode - 1, mode)]
+            for column in (knots, heights)
+        )
+        sides = (
+            Boundary(x - x0, apply("lt", 0, mode), mode - 1),
+            Boundary(x1 - x, apply("lt", mode, len(knots)), mode + 1),
+        )
+        self.switches[node] = Switch(mode, x, apply("cell", x, value=(knots,)), sides)
+        slope = where(apply("lt", x0, x1), (y1 - y0) / (x1 - x0), 0)
+        return y0 + slope * (x - x0) if node.op == "interp" else slope
+
+    def _power(self, node: Expr, base: Expr, exponent: Expr) -> Expr:
+        """A power is not smooth where its base is 0, so a base within rounding of 0 is a mode.
+
+        The modes are the base's sign. They are entered at half the distance at which they are
+        left, so that a run does not flutter between two of them.
+        """
+
+        def power(x: Expr) -> Expr:
+            if exponent.varies:
+                return apply("exp", exponent * apply("log", x))
+            return apply("sqrt", x) if exponent is graph.const(0.5) else x**exponent
+
+        positive = self._stays_positive(base)
+        if positive is ONE:
+            return power(base)
+        mode, margin = self._new_input(), self._nearly_zero
+        away, may_cross = truth(mode), apply("not", positive)
+        at_zero = apply("and", may_cross, apply("not", away))
+        snap = (base, ZERO) if base.op == "state" else None
+        sides = (
+            Boundary(mode * base - margin / 2, apply("and", may_cross, away), ZERO, snap),
+            Boundary(margin - base, at_zero, ONE),
+            Boundary(base + margin, at_zero, -ONE),
+        )
+        sign = apply("lt", 0, base) - apply("lt", base, -margin)
+        self.switches[node] = Switch(mode, base, where(positive, 1, sign), sides)
+        inside = mode * apply("abs", base) if self._overshoots else base
+        return where(
+            away, power(where(away, inside, 1)), ZERO if exponent.varies else ZERO**exponent
+        )
+
+
+def _whole_power(base: Expr, exponent: int) -> Expr:
+    """Repeated squaring, which unlike a general power is smooth where the base is 0."""
+    if exponent < 0:
+        return 1 / _whole_power(base, -exponent)
+    result = ONE
+    squares = itertools.accumulate(itertools.repeat(base), lambda x, _: x * x)
+    for bit, square in zip(reversed(f"{exponent:b}"), squares, strict=False):
+        result = result * square if bit == "1" else result
+    return result
+
+
+def magnitudes(exprs: Sequence[Expr]) -> tuple[Expr, ...]:
+    """The size of the terms behind each value, which sets its rounding error."""
+    size: dict[Expr, Expr] = {}
+    for node in graph.walk(exprs):
+        parts = [size[arg] for arg in node.args]
+        match node.op:
+            case "add" | "sub":
+                size[node] = parts[0] + parts[1]
+            case "mul":
+                size[node] = parts[0] * parts[1]
+            case "div":
+                size[node] = parts[0] / apply("abs", node.args[1])
+            case "neg":
+                size[node] = parts[0]
+            case "where":
+                size[node] = where(node.args[0], parts[1], parts[2])
+            case "sin" | "cos":
+                size[node] = 1 + parts[0]
+            case _:
+                size[node] = apply("abs", node)
+    return tuple(size[expr] for expr in exprs)

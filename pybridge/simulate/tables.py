@@ -1,0 +1,105 @@
+"""Lay arrays of results out as pandas tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pybridge.model.model import Model
+from pybridge.simulate.job import Fired
+from pybridge.simulate.memory import check_fits
+
+
+def labelled(codes: np.ndarray, labels: Sequence[Any]) -> pd.Categorical:
+    return pd.Categorical.from_codes(codes, pd.Index(labels, tupleize_cols=False), validate=False)
+
+
+def key_columns(axes: Mapping[str, Any]) -> dict[str, Any]:
+    """One row for each combination of the axes, the last varying fastest.
+
+    An axis given as an array keeps its numbers; one given as a tuple becomes categorical.
+    """
+    shape = [len(axis) for axis in axes.values()]
+    rows = math.prod(shape)
+    check_fits(32.0 * rows, f"A table of {rows:,} rows", "Use summary() or final(), or out=.")
+    columns = {}
+    for position, (name, axis) in enumerate(axes.items()):
+        is_label = isinstance(axis, tuple)
+        line = np.arange(len(axis), dtype=np.min_scalar_type(-len(axis))) if is_label else axis
+        along = np.reshape(line, [-1] + [1] * (len(shape) - position - 1))
+        column = np.broadcast_to(along, shape).flatten()
+        columns[name] = labelled(column, axis) if is_label else column
+    return columns
+
+
+def patch_axis(model: Model) -> dict[str, Any]:
+    return {} if model.patches is None else {"patch": model.patches}
+
+
+def tidy(model: Model, axes: Mapping[str, Any], values: np.ndarray) -> pd.DataFrame:
+    """`values` is shaped (*axes, state, patch)."""
+    keys = key_columns({**axes, **patch_axis(model), "variable": model.states})
+    return pd.DataFrame({**keys, "value": values.swapaxes(-1, -2).flatten()}, copy=False)
+
+
+def wide(model: Model, axes: Mapping[str, Any], values: np.ndarray) -> pd.DataFrame:
+    """`values` is shaped (*axes, state, patch)."""
+    keys = key_columns({**axes, **patch_axis(model)})
+    states = {name: values[..., index, :].flatten() for index, name in enumerate(model.states)}
+    return pd.DataFrame({**keys, **states}, copy=False)
+
+
+def events(model: Model, fired: Sequence[Fired], with_run: bool) -> pd.DataFrame:
+    nothing = np.zeros(0, int)
+    time = nothing if model.kind == "discrete" else np.zeros(0)
+    parts = [Fired(0, nothing, nothing, time, np.zeros((0, len(model.states)))), *fired]
+    run, patch, t, states = (np.concatenate([part[i] for part in parts]) for i in range(1, 5))
+    names = list(dict.fromkeys(event.name for event in model.events))
+    codes = [names.index(model.events[part.event].name) for part in fired]
+    event = np.repeat(np.array(codes, int), [len(part.run) for part in fired])
+    columns = {"run": run} if with_run else {}
+    columns |= {"t": t, "event": labelled(event, names)}
+    if model.patches is not None:
+        columns["patch"] = labelled(patch, model.patches)
+    table = pd.DataFrame(columns | dict(zip(model.states, states.T, strict=True)))
+    # Each run's events are already in order.
+    return table.iloc[np.argsort(run, kind="stable")].reset_index(drop=True)
+
+
+def summary(
+    model: Model, t: np.ndarray, values: np.ndarray, quantiles: Sequence[float]
+) -> pd.DataFrame:
+    """`values` is shaped (run, time, state, patch), with NaN where a run had ended."""
+    levels = np.atleast_1d(np.asarray(quantiles, float))
+    if not ((levels >= 0) & (levels <= 1)).all():
+        raise ValueError(f"Quantiles lie between 0 and 1, got {quantiles!r}. Use 0.05 for 5%.")
+    names = ["count", "mean", *(f"q{round(100 * level, 10):02g}" for level in levels)]
+    statistics = np.empty((len(names), len(t), values.shape[3], values.shape[2]))
+    block = max(1, 2_000_000 // values[:, 0].size)  # of times, to bound the sorted copy
+    for first in range(0, len(t), block):
+        runs_last = values[:, first : first + block].transpose(1, 3, 2, 0)
+        statistics[:, first : first + block] = _statistics(runs_last, levels)
+    keys = key_columns({"t": t, **patch_axis(model), "variable": model.states})
+    table = pd.DataFrame(
+        keys | {name: s.ravel() for name, s in zip(names, statistics, strict=True)}
+    )
+    return table.astype({"count": int})
+
+
+def _statistics(values: np.ndarray, levels: np.ndarray) -> list[np.ndarray]:
+    """As `np.nanquantile` along the last axis, without its loop in Python."""
+    ordered = values.astype(float, order="C")
+    ordered.sort()  # NaNs go last
+    count = (~np.isnan(ordered)).sum(axis=-1)
+    position = np.maximum(count - 1, 0)[..., None] * levels
+    below, above = (
+        np.take_along_axis(ordered, nearest(position).astype(int), axis=-1)
+        for nearest in (np.floor, np.ceil)
+    )
+    with np.errstate(all="ignore"):
+        mean = np.nansum(ordered, axis=-1) / count
+        return [count, mean, *np.moveaxis(below + (above - below) * (position % 1), -1, 0)]
