@@ -1,0 +1,62 @@
+"""Send a command's table and figure where the user asked."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pybridge.cli.messages import note
+from pybridge.files.write import TABLE_SUFFIXES, atomic_path, check_output, write_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+_MOST_ROWS_SHOWN = 60
+
+
+def check_outputs(
+    out: Path | None, plot: Path | None = None, inputs: Iterable[str | Path | None] = ()
+) -> None:
+    """Call before the work, so that none is lost to a mistyped path."""
+    sources = [Path(source) for source in inputs if source and Path(source).is_file()]
+    for path, suffixes in ((out, TABLE_SUFFIXES), (plot, _PLOT_SUFFIXES)):
+        if path is None:
+            continue
+        target = check_output(path, suffixes)
+        if target.exists() and any(map(target.samefile, sources)):
+            raise ValueError(f"{path} is also an input, and would be lost. Choose another name.")
+
+
+def emit_table(table: pd.DataFrame, out: Path | None) -> None:
+    """To the file; or else to standard output, aligned on a terminal and as CSV in a pipe."""
+    if out is not None:
+        write_table(table, out)
+        note(f"Wrote {len(table):,} rows to {out}")
+    elif sys.stdout.isatty():
+        print(table.to_string(index=False, max_rows=_MOST_ROWS_SHOWN, min_rows=20))
+        if len(table) > _MOST_ROWS_SHOWN:
+            note(f"{len(table):,} rows in all. Save them with --out FILE.")
+    else:
+        from pybridge.files.formats import write_delimited
+
+        write_delimited(table, sys.stdout.buffer)
+    sys.stdout.flush()  # a closed pipe shows here, where it is handled, and not at exit
+
+
+def emit_plot(draw: Callable[[], Any], plot: Path | None) -> None:
+    """Save the figure of the Axes that `draw` returns, if a figure was asked for."""
+    if plot is None:
+        return
+    import matplotlib
+
+    matplotlib.use("agg")
+    from matplotlib import pyplot
+
+    figure = draw().figure
+    with atomic_path(plot) as temporary:
+        figure.savefig(temporary, format=plot.suffix[1:].lower(), dpi=150, bbox_inches="tight")
+    pyplot.close(figure)
+    note(f"Wrote {plot}")
