@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -43,12 +44,17 @@ def read_network(path: FilePath, directed: bool = False) -> Edges | Matrix:
     if headers:
         sheet = only_worksheet(list(headers))
         return _edges(below(sheet, headers[sheet]), directed)
-    split = [sheet for sheet in sheets if len(sheet.head[-1].cells) > 1]
+    split = [sheet for sheet in sheets if any(len(row.cells) > 1 for row in sheet.head[-2:])]
     return _matrix(only_worksheet(split or sheets))
 
 
 def _names_both_ends(cells: list[str]) -> bool:
     return {"source", "target"} <= {_EDGE_COLUMNS.get(cell.casefold()) for cell in cells}
+
+
+def _names(cells: list[str]) -> list[str]:
+    """Names that look the same must be one patch, however their accents and spaces were typed."""
+    return [" ".join(unicodedata.normalize("NFC", cell).split()) for cell in cells]
 
 
 def _edges(table: Table, directed: bool) -> Edges:
@@ -62,7 +68,7 @@ def _edges(table: Table, directed: bool) -> Edges:
             raise ValueError(f"{table.sheet.place}: {problem}")
         if column_of.setdefault(role, column) != column:
             raise ValueError(f"{table.sheet.place}: two columns give the {role}. Remove one.")
-    sources, targets = table.text(column_of["source"]), table.text(column_of["target"])
+    sources, targets = (_names(table.text(column_of[end])) for end in ("source", "target"))
     first_seen: dict[tuple[str, ...], int] = {}
     for index, ends in enumerate(zip(sources, targets, strict=True)):
         if "" in ends:
@@ -93,13 +99,15 @@ def _matrix(sheet: Sheet) -> Matrix:
         return Matrix(_shares(gather(sheet, [""] * width, rows), 0), None)
     size = len(rows) - 1
     named = not rows[0].number or not all(map(is_number, first))
-    if not named or not size or width not in (size, size + 1) or len(first) not in (size, width):
+    # Without a column of names, every row under the header starts with a share.
+    fits = width == size + 1 or (width == size and is_number(rows[1].cells[0]))
+    if not (named and size and fits and len(first) in (size, width)):
         raise ValueError(f"{sheet.place} has {len(rows)} rows and {width} columns. {_SHAPES}")
-    labels = first[-size:]
+    labels = _names(first[-size:])
     table = gather(sheet, [""] * (width - size) + labels, rows[1:])
     if width == size:
         return Matrix(_shares(table, 0), labels)
-    if sorted(row_labels := table.text(0)) != sorted(labels):
+    if sorted(row_labels := _names(table.text(0))) != sorted(labels):
         raise ValueError(
             f"{sheet.place} names its columns {listing(labels)}, but its rows "
             f"{listing(row_labels)}. {_SHAPES}"

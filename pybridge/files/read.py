@@ -12,6 +12,8 @@ from pybridge.files.sheets import Row, Sheet, only_worksheet, open_sheets
 from pybridge.files.table import Table, below, is_number
 from pybridge.files.text import FilePath
 
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+
 
 def read_runs(path: FilePath, known: Sequence[str], labels: Sequence[str] = ()) -> pd.DataFrame:
     """Read CSV, TSV, XLSX or Parquet: columns in `known` as floats, and `labels` as text.
@@ -31,6 +33,7 @@ def read_runs(path: FilePath, known: Sequence[str], labels: Sequence[str] = ()) 
     table = below(sheet, header)
     _check_unnamed_columns(table)
     column_of = dict(zip(found, named, strict=True))
+    _check_totals(table, [column_of[label] for label in labels])
     numeric = [name for name in found if name in known]
     values = dict(zip(numeric, table.numbers([column_of[name] for name in numeric]), strict=True))
     return pd.DataFrame(
@@ -59,9 +62,10 @@ def _find_header(sheets: list[Sheet], names: Sequence[str]) -> tuple[Sheet, Row]
 
 
 def _check_title(sheet: Sheet, header: Row, known: Sequence[str]) -> None:
-    """A line such as `K, 100` above the header would otherwise be passed over as a title."""
-    for row in sheet.head[: sheet.head.index(header)]:
-        for name, value in itertools.pairwise(row.cells):
+    """A name with a number beside or under it would otherwise be passed over as a title."""
+    for row, after in itertools.pairwise(sheet.head[: sheet.head.index(header) + 1]):
+        neighbours = [*itertools.pairwise(row.cells), *zip(row.cells, after.cells, strict=False)]
+        for name, value in neighbours:
             if matches(name, known) and is_number(value):
                 raise ValueError(
                     f"{sheet.place}, row {row.number}: {name!r} is given above the header in row "
@@ -80,3 +84,15 @@ def _check_unnamed_columns(table: Table) -> None:
                 continue
         index = next(index for index, cell in enumerate(cells) if cell)
         raise table.error(column, index, "the column has no name. Name it, or remove it.")
+
+
+def _check_totals(table: Table, label_columns: Sequence[int]) -> None:
+    """A spreadsheet's last row often sums the others, and would pass for one more run."""
+    for column in label_columns:
+        last = table.columns[column][-1].as_py()
+        if last.casefold().rstrip(":") in _TOTALS and table.text(column).count(last) == 1:
+            raise table.error(
+                column,
+                -1,
+                f"{last!r} looks like a row of totals. Remove it, or if it is a run, rename it.",
+            )

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from pybridge.files.text import MEGABYTE, FilePath, decode, read_bytes
 
@@ -36,6 +37,7 @@ class Sheet:
     place: str
     all_rows: Callable[[], Iterable[tuple[int, Iterable[str]]]]
     delimiter: str | None = None
+    columns: list[pa.ChunkedArray] | None = None  # Parquet has them ready, under its row 0
 
     def rows(self) -> Iterator[Row]:
         """The rows that are not empty."""
@@ -104,20 +106,21 @@ def only_worksheet(sheets: list[Sheet]) -> Sheet:
 
 
 def _delimited(text: str, place: str) -> list[Sheet]:
-    lines = [line + "\n" for line in text.split("\n")] + [_END]
-    last = text.rstrip().rpartition("\n")[2]
+    content = f"{text}\n{_END}".encode(errors="replace")  # far smaller than a list of lines
+    last = text[-MEGABYTE:].rstrip().rpartition("\n")[2]
     delimiters = "\t;,|" if any(mark in last for mark in "\t;|") else "\t;,| "
-    return [Sheet(place, functools.partial(_split, lines, d, place), d) for d in delimiters]
+    return [Sheet(place, functools.partial(_split, content, d, place), d) for d in delimiters]
 
 
-def _split(lines: list[str], delimiter: str, place: str) -> Iterator[tuple[int, list[str]]]:
+def _split(content: bytes, delimiter: str, place: str) -> Iterator[tuple[int, list[str]]]:
+    lines = io.TextIOWrapper(io.BytesIO(content), "utf-8")
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     number = 1
     try:
         for cells in reader:
             if cells == [_END]:
                 return
-            if reader.line_num == len(lines):
+            if cells and cells[-1].endswith(_END):
                 break
             yield number, cells
             number = reader.line_num + 1
@@ -142,18 +145,22 @@ def _parquet(data: bytes, place: str) -> list[Sheet]:
     kept = [i for i, name in enumerate(table.column_names) if not name.startswith("__index_level_")]
     table = table.select(kept)
     # Arrow prints the shortest text that gives the same number back.
-    table = table.cast(pa.schema([(name, pa.string()) for name in table.column_names]))
+    columns = [
+        pc.utf8_trim_whitespace(column.cast(pa.string())).fill_null("NA")
+        for column in table.columns
+    ]
+    table = pa.table(columns, names=table.column_names)
 
     def rows() -> Iterator[tuple[int, Iterable[str]]]:
         yield 0, table.column_names
         cells = (
             row
             for batch in table.to_batches(10_000)
-            for row in zip(*(column.fill_null("NA").to_pylist() for column in batch), strict=True)
+            for row in zip(*(column.to_pylist() for column in batch), strict=True)
         )
         yield from enumerate(cells, 1)
 
-    return [Sheet(place, rows)]
+    return [Sheet(place, rows, columns=columns)]
 
 
 def _check_unpacked(place: str, size: int) -> None:

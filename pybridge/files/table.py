@@ -16,7 +16,7 @@ from pybridge.files.sheets import Row, Sheet
 
 _NUMBER = r"^[-+−]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+−]?[0-9]+)?$"
 _MAYBE_THOUSANDS = r"^[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
-_ROWS_AT_ONCE = 20_000
+_ROWS_AT_ONCE = 500  # few enough to be freed before the garbage collector visits them
 
 
 def is_number(cell: str) -> bool:
@@ -45,7 +45,7 @@ class Table:
         return self.columns[column].to_pylist()
 
     def numbers(self, columns: Sequence[int]) -> list[np.ndarray]:
-        """The nearest doubles. One decimal mark, a point or a comma, must serve all the columns."""
+        """The nearest doubles to numbers written with a decimal point or a decimal comma."""
         for column in columns:
             valid = pc.match_substring_regex(self.columns[column], _NUMBER)
             if (index := pc.index(valid, False).as_py()) >= 0:
@@ -61,34 +61,30 @@ class Table:
         return values
 
     def _check_decimal_mark(self, columns: Sequence[int]) -> None:
-        point, comma = (self._first_with(mark, columns) for mark in ".,")
-        if point and comma:
-            raise self.error(
-                *comma,
-                f"{self._at(comma)!r} has a comma, but {self._at(point)!r} in row "
-                f"{self.row_numbers[point.row]} has a point. Use one decimal mark throughout, "
-                "and no thousands separators.",
-            )
-        # Semicolons go with decimal commas. The other mark has to prove itself in some cell.
-        mark, cell = (".", point) if self.sheet.delimiter == ";" else (",", comma)
-        if cell and not self._first_with(mark, columns, surely_decimal=True):
+        """In 1,234 or 1.234 the mark may group thousands, so the rest of the table must tell."""
+        usual = "," if self.sheet.delimiter == ";" else "."
+        for mark, other in (".,", ",."):
+            if not (cell := self._first_with(mark, columns, doubtful=True)):
+                continue
+            rival = self._first_with(other, columns, doubtful=False)
+            if not rival and (mark == usual or self._first_with(mark, columns, doubtful=False)):
+                continue
             text = self._at(cell)
+            why = f", as row {self.row_numbers[rival.row]} has {self._at(rival)!r}" if rival else ""
             raise self.error(
                 *cell,
-                f"{text!r} could have a decimal mark or a thousands separator. "
-                f"Write {text.replace(mark, '')} or {text}0.",
+                f"{text!r} could have a decimal mark or a thousands separator{why}. Write "
+                f"{text.replace(mark, '')} or {text}0, with one decimal mark throughout.",
             )
 
-    def _first_with(
-        self, mark: str, columns: Sequence[int], surely_decimal: bool = False
-    ) -> _Cell | None:
+    def _first_with(self, mark: str, columns: Sequence[int], doubtful: bool) -> _Cell | None:
         for column in columns:
-            found = pc.match_substring(self.columns[column], mark)
-            if surely_decimal:
-                doubtful = pc.match_substring_regex(self.columns[column], _MAYBE_THOUSANDS)
-                found = pc.and_not(found, doubtful)
-            if (index := pc.index(found, True).as_py()) >= 0:
-                return _Cell(column, index)
+            marked = pc.match_substring(self.columns[column], mark)
+            if pc.any(marked).as_py():
+                grouped = pc.match_substring_regex(self.columns[column], _MAYBE_THOUSANDS)
+                found = pc.and_(marked, pc.equal(grouped, doubtful))
+                if (index := pc.index(found, True).as_py()) >= 0:
+                    return _Cell(column, index)
         return None
 
     def _at(self, cell: _Cell) -> str:
@@ -131,9 +127,14 @@ def gather(sheet: Sheet, headings: list[str], rows: Iterable[Row]) -> Table:
 
 def below(sheet: Sheet, header: Row) -> Table:
     """The table under a header. What is above it must be a title, never data."""
-    for row in sheet.head[: sheet.head.index(header)]:
-        filled = [cell for cell in row.cells if cell]
-        if len(row.cells) == len(header.cells) and all(map(is_number, filled)):
+    if sheet.columns and header.number == 0 and (count := len(sheet.columns[0])):
+        headings = header.cells + [""] * (len(sheet.columns) - len(header.cells))
+        return Table(sheet, headings, np.arange(1, count + 1), sheet.columns)
+    position = sheet.head.index(header)
+    patterns = [list(map(is_number, row.cells)) for row in sheet.head[position + 1 : position + 2]]
+    for row in sheet.head[:position]:
+        numeric = list(map(is_number, row.cells))
+        if all(numeric) or (any(numeric) and numeric in patterns):
             raise ValueError(
                 f"{sheet.place}, row {row.number}: these numbers are above the header in row "
                 f"{header.number}. Move them below it, or remove them."

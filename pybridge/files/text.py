@@ -42,7 +42,7 @@ def decode(data: bytes, path: FilePath, expected: Collection[str] = ()) -> str:
     European if none does better, with a warning that shows the outcome.
     """
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and b"\0" in (head := data[:200]):
+    if encoding is None and (head := data[:200]).count(0) > len(head) / 4:
         encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
     try:
         text = data.decode(encoding or "utf-8")
@@ -60,6 +60,12 @@ def _decode_code_page(data: bytes, path: FilePath, expected: Collection[str]) ->
 
     page = max(_CODE_PAGES, key=merit)
     text = data.decode(page, "replace")
+    partial = data.decode("utf-8", "surrogateescape")
+    if len(data) - len(partial) > len(data) - len(data.decode("utf-8", "ignore").encode()):
+        # Mostly UTF-8, with a few letters typed in another editor.
+        text = partial.translate(
+            {0xDC00 + byte: bytes([byte]).decode(page, "replace") for byte in range(128, 256)}
+        )
     word = re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", text)
     if word and b"\0" not in data:
         warnings.warn(

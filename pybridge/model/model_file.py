@@ -65,7 +65,7 @@ def _model(content: Mapping[str, Any], default_name: str) -> Model:
     kind = _text(fields, "kind").strip().lower()
     if kind not in ("ode", "discrete"):
         raise ValueError(
-            f'A model needs kind = "ode" or kind = "discrete" on its first line, got {kind!r}.'
+            f'A model needs kind = "ode" or kind = "discrete" at the top, got {kind!r}.'
         )
     initial, params = _values(fields, "states"), _values(fields, "params")
     if not initial:
