@@ -30,7 +30,7 @@ class Row(NamedTuple):
     cells: list[str]  # stripped, and without empty ones at the end
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sheet:
     """One way to read a file: a worksheet, or text split at one delimiter."""
 
