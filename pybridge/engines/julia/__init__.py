@@ -1,0 +1,59 @@
+"""OrdinaryDiffEq.jl through diffeqpy, in a worker process that the first solve starts."""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING
+
+from pybridge._errors import EngineUnavailableError, SolveError
+from pybridge.engines.julia import source
+from pybridge.engines.julia.installation import ready, unavailable, versions
+from pybridge.engines.protocol import Leg, Request, Settings, System
+from pybridge.model.graph import operations
+
+if TYPE_CHECKING:
+    from pybridge.engines.julia.worker import Worker
+
+__all__ = ["advance", "ready", "unavailable", "unsuitable", "versions"]
+
+NAME = "julia"
+EXPLICIT_METHODS = ("Tsit5", "Vern7", "Vern9")
+METHODS = (
+    *EXPLICIT_METHODS, "Rosenbrock23", "Rodas5P", "FBDF", "AutoTsit5", "AutoVern7", "AutoVern9",
+)  # fmt: skip
+# Not an Auto pair: those take a state that stands still for stiffness, and compile both solvers.
+DEFAULT_METHODS = ("Vern7", "Rodas5P")
+PARALLELISM = "internal"
+FINDS_EVERY_ROOT = False
+
+_workers: dict[str, Worker] = {}
+_HANDLER = "pybridge.engines.julia.bridge:start"
+
+
+def unsuitable(system: System, digits: int | None) -> str | None:
+    if digits is not None:
+        return "it works in double precision only"
+    return "its function could not be traced" if _is_opaque(system) else None
+
+
+@functools.lru_cache(maxsize=64)
+def _is_opaque(system: System) -> bool:
+    return "call" in operations([*system.rates, *system.roots])
+
+
+def advance(system: System, settings: Settings, request: Request) -> Leg:
+    from pybridge.engines.julia.bridge import Task
+    from pybridge.engines.julia.worker import Worker, WorkerError
+
+    if reason := unavailable():
+        raise EngineUnavailableError(f"The julia engine is not available: {reason}.")
+    program = source.program(system, settings.method not in EXPLICIT_METHODS)
+    task = Task(program, settings.method, *settings.tolerances(system), settings.max_step, request)
+    # `setdefault` is atomic, so threads that arrive together share one worker.
+    worker = _workers.get(_HANDLER) or _workers.setdefault(_HANDLER, Worker(_HANDLER))
+    try:
+        return worker.call(task)
+    except WorkerError as error:
+        raise SolveError(
+            f"The julia engine failed. Run `pybridge julia check`, or use another engine.\n{error}"
+        ) from None
