@@ -1,0 +1,86 @@
+"""Long-run states against one parameter."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from pybridge.plot import inputs, style
+
+_DASHES = {"stable": "-", "unstable": "--", "neutral": ":"}
+_MARKERS = {"fold": "o", "transcritical": "s", "hopf": "^", "flip": "D", "neimark-sacker": "v"}
+_NAMES = {"hopf": "Hopf", "neimark-sacker": "Neimark–Sacker"}
+
+
+def branches(data: Any, variables: inputs.Names = None, *, ax: Axes | None = None) -> Axes:
+    """A table from `pb.continuation`: stable branches solid, unstable dashed, bifurcations marked.
+
+    `variables` are the states to draw: by default the first.
+    """
+    own = ["branch", "stability", "bifurcation"]
+    rows = inputs.table(data, own, "a table from pb.continuation")
+    parameter, *states = inputs.leading_columns(rows, [*own, "leading"])
+    names = inputs.chosen(states[:1] if variables is None else variables, states, "state")
+    ax = style.axes(ax)
+    pieces = [piece for _, branch in rows.groupby("branch") for piece in _pieces(branch)]
+    for index, name in enumerate(names):
+        colour = style.line(index)["color"]
+        for stability, piece in pieces:
+            width = 1.7 if stability == "stable" else 1.0
+            ax.plot(*_pair(piece, parameter, name), _DASHES[stability], color=colour, lw=width)
+        if len(names) > 1:
+            ax.plot([], [], color=colour, label=style.plain(name))
+    key = "0.2" if len(names) > 1 else style.line(0)["color"]
+    for stability, dash in _DASHES.items():
+        if any(stability == drawn for drawn, _ in pieces):
+            ax.plot([], [], dash, color=key, label=stability)
+    for (kind, points), name in itertools.product(
+        rows.groupby("bifurcation", observed=True), names
+    ):
+        ax.plot(
+            *_pair(points, parameter, name), _MARKERS.get(kind, "*"), color="black", markersize=5,
+            markerfacecolor="white", label=_NAMES.get(kind, style.plain(kind)), zorder=4,
+        )  # fmt: skip
+    ax.set_xmargin(0)
+    return style.finish(ax, parameter, names[0] if len(names) == 1 else "value", legend=True)
+
+
+def _pair(rows: pd.DataFrame, x: str, y: str) -> np.ndarray:
+    return inputs.floats(rows[[x, y]]).T
+
+
+def _pieces(branch: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    """Stretches of one stability, which meet at the bifurcation between them."""
+    stability = branch["stability"].to_numpy(object)
+    special = branch["bifurcation"].notna().to_numpy() | (stability == "neutral")
+    steps = np.where(special[:-1], stability[1:], stability[:-1])
+    pieces, first = [], 0
+    for label, run in itertools.groupby(steps):
+        last = first + len(list(run))
+        pieces.append((label, branch.iloc[first : last + 1]))
+        first = last
+    return pieces
+
+
+def orbit_diagram(data: Any, variables: inputs.Names = None, *, ax: Axes | None = None) -> Axes:
+    """A table from `pb.orbit_diagram`, a dot a sample. `variables` is by default the first."""
+    rows = inputs.table(data, ["variable", "value"], "a table from pb.orbit_diagram")
+    (parameter,) = inputs.coordinates([None], inputs.leading_columns(rows, []), "parameter")
+    states = list(rows["variable"].unique())
+    names = inputs.chosen(states[:1] if variables is None else variables, states)
+    ax = style.axes(ax)
+    size = float(np.clip(300 / rows[parameter].nunique(), 0.35, 3))
+    for index, name in enumerate(names):
+        colour = style.line(index)["color"]
+        ax.plot(
+            *_pair(rows[rows["variable"] == name], parameter, "value"), "o", color=colour,
+            markersize=size, markeredgewidth=0, alpha=0.5 if size < 1 else 1, rasterized=True,
+        )  # fmt: skip
+        if len(names) > 1:
+            ax.plot([], [], "o", color=colour, markersize=4, label=style.plain(name))
+    ax.set_xmargin(0.01)
+    return style.finish(ax, parameter, names[0] if len(names) == 1 else "value", legend=True)
