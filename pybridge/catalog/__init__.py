@@ -1,4 +1,4 @@
-"""The models of five predator-prey papers. Each one's `description` gives its meaning and source."""
+"""The models of five predator-prey papers. Each `description` gives meaning and source."""
 
 from pybridge.catalog.andrade import fast_predator, fast_prey, neubert_kot
 from pybridge.catalog.gercov import (

@@ -50,7 +50,7 @@ def scale_prey_disease(model: pb.Model = prey_disease) -> pb.Model:
     p = model.params
     K, rate = p["K"], p["beta"] * p["K"]
     return prey_disease_scaled.replace(
-        initial={scaled: model.initial[name] / K for scaled, name in zip("uvx", "SIP", strict=True)},
+        initial={new: model.initial[old] / K for new, old in zip("uvx", "SIP", strict=True)},
         params={
             "a": p["r"] / rate, "b": p["omega"] / p["beta"], "c": p["m"] * K,
             "f": p["d"] / rate, "g": p["e"] / rate, "epsilon": p["epsilon"],

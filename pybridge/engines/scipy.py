@@ -103,11 +103,11 @@ def _step(solver: Any, root: _Function, request: Request, leg: Leg, row: int) ->
             return Outcome.BROKE
         leg.steps[row] += 1
         t, after = solver.t, root(solver.t, solver.y)
-        crossed = np.flatnonzero((before > 0) & (after <= 0))
+        crossed = np.flatnonzero((before > 0) & (after <= 0)).tolist()
         y, before = solver.y, after
-        if crossed.size or (done < len(times) and times[done] <= t):
+        if crossed or (done < len(times) and times[done] <= t):
             dense = solver.dense_output()
-            if crossed.size:
+            if crossed:
                 t = min(_locate(root, dense, index) for index in crossed)
                 y = dense(t)
             reached = np.searchsorted(times, t, side="right")
@@ -115,8 +115,8 @@ def _step(solver: Any, root: _Function, request: Request, leg: Leg, row: int) ->
                 leg.values[row, done:reached] = dense(times[done:reached]).T
             done = reached
         leg.t[row], leg.state[row] = t, y
-        if crossed.size or solver.status == "finished":
-            return Outcome.ROOT if crossed.size else Outcome.FINISHED
+        if crossed or solver.status == "finished":
+            return Outcome.ROOT if crossed else Outcome.FINISHED
     return Outcome.PAUSED
 
 

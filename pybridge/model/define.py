@@ -140,7 +140,10 @@ def _build(
     states = [graph.state(index) for index in range(len(initial))]
     parameters = [graph.param(index) for index in range(len(params))]
     try:
-        traced = [_vector([Traced(leaf) for leaf in states]), [Traced(leaf) for leaf in parameters]]
+        traced: list[Any] = [
+            _vector([Traced(leaf) for leaf in states]),
+            [Traced(leaf) for leaf in parameters],
+        ]
         returned = one_per_state(rates(Traced(graph.TIME), *traced), tuple(initial))
         exprs = tuple(to_expr(value) for value in returned)
         _check_trace(exprs, opaque, np.array(y, float), np.array(p, float))

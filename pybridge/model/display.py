@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pybridge.model.derivative import jacobian
-from pybridge.model.graph import ARITHMETIC, COMPARISONS, Expr, operations, walk
+from pybridge.model.graph import ARITHMETIC, COMPARISONS, Expr, is_equality, operations, walk
 from pybridge.model.patches import flatten
 
 if TYPE_CHECKING:
@@ -27,7 +27,9 @@ def as_text(exprs: Sequence[Expr], states: Sequence[str], params: Sequence[str])
 
     def operand(node: Expr, at_least: int) -> str:
         negative = node.op == "const" and node.value < 0
-        binding = _BINDING.get("neg" if negative else node.op, _ATOM)
+        binding = (
+            _ATOM if is_equality(node) else _BINDING.get("neg" if negative else node.op, _ATOM)
+        )
         return text[node] if binding >= at_least else f"({text[node]})"
 
     for node in walk(exprs):
@@ -40,6 +42,9 @@ def as_text(exprs: Sequence[Expr], states: Sequence[str], params: Sequence[str])
             written = {"time": "t", "pi": "pi", "item": "<Python function>"}[op]
         elif op == "neg":
             written = "-" + operand(node.args[0], _BINDING["mul"])
+        elif is_equality(node):
+            left, right = (operand(side, _BINDING["add"]) for side in node.args[0].args)
+            written = f"({left} == {right})"
         elif op in _SIGNS:
             left = operand(node.args[0], _BINDING[op] + (op == "pow"))
             right = operand(node.args[1], _BINDING[op] + 1)
@@ -126,6 +131,8 @@ def _to_sympy(exprs: Sequence[Expr], model: Model) -> list[Any]:
             made[node] = (sympy.Integer if node.value.is_integer() else sympy.Float)(node.value)
         elif op in ("time", "pi"):
             made[node] = sympy.Symbol("t") if op == "time" else sympy.pi
+        elif is_equality(node):
+            made[node] = sympy.Eq(*(number(made[side]) for side in node.args[0].args))
         elif op in logic:
             made[node] = logic[op](*args)
         elif op == "where":

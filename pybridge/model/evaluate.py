@@ -12,12 +12,18 @@ import numpy as np
 from pybridge.model.graph import ARITHMETIC, SMOOTH_FUNCTIONS, Expr, walk
 
 # (t, states, params) -> one value per expression. Entries broadcast against each other.
-Evaluator = Callable[[Any, Sequence[Any], Sequence[Any]], list[Any]]
+Evaluator = Callable[[Any, Sequence[Any] | np.ndarray, Sequence[Any] | np.ndarray], list[Any]]
 TABLE_OPERATIONS = ("interp", "interp_slope", "cell")  # their `value` holds columns of numbers
 
 
 def _sigmoid(x: Any) -> Any:
     return 1 / (1 + np.exp(-x))
+
+
+def _where(test: Any, if_true: Any, if_false: Any) -> Any:
+    if not isinstance(test, np.ndarray):
+        return if_true if test else if_false
+    return np.where(test != 0, if_true, if_false)
 
 
 def _erf(x: Any) -> Any:
@@ -49,7 +55,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "and": operator.mul,
     "or": np.maximum,
     "not": lambda x: 1 - x,
-    "where": lambda test, a, b: np.where(test != 0, a, b)[()],
+    "where": _where,
     "interp": np.interp,
     "interp_slope": _interp_slope,
     "cell": lambda x, knots: np.searchsorted(knots, x, side="right") * 1.0,

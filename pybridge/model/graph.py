@@ -124,6 +124,10 @@ def equal(left: Operand, right: Operand) -> Expr:
     return apply("and", apply("le", left, right), apply("le", right, left))
 
 
+def is_equality(node: Expr) -> bool:
+    return node.op == "and" and node.args[0].op == "le" and node is equal(*node.args[0].args)
+
+
 def total(terms: Iterable[Expr]) -> Expr:
     """Sum in pairs, which keeps a long sum shallow and its rounding small."""
     level = list(terms) or [ZERO]

@@ -125,10 +125,10 @@ _ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
 }
 
 
-def _array_function(_: Any, function: Any, types: Any, args: Any, options: Any) -> Any:
-    if function in _ARRAY_FUNCTIONS:
-        return _ARRAY_FUNCTIONS[function](*args, **options)
-    return _wrapped(function._implementation(*args, **options))
+def _array_function(self: Any, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    if func in _ARRAY_FUNCTIONS:
+        return _ARRAY_FUNCTIONS[func](*args, **kwargs)
+    return _wrapped(func._implementation(*args, **kwargs))
 
 
 class TracedArray(np.ndarray):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import threading
 from collections.abc import Iterator
 
@@ -13,7 +14,10 @@ from pybridge.simulate.generations import Generations
 from pybridge.simulate.job import Batch, Columns, Job, Pulse
 from pybridge.simulate.lowering import lower, populations
 from pybridge.simulate.march import March
+from pybridge.simulate.rarity import needs_smaller_atol
 
+FEWEST_INSPECTIONS = 101
+SMALLEST_ATOL = 1e-140  # solvers square errors measured in it
 _GUARD_DIGITS = 10
 _precision_lock = threading.RLock()  # mpmath's precision is global
 
@@ -34,19 +38,48 @@ def run_chunk(job: Job, columns: Columns, runs: int, pulse: Pulse | None = None)
     with working_precision(job.digits):
         if job.model.kind == "discrete":
             return Generations(job, columns, runs).run(pulse)
-        initial, params = (
-            job.values_of(defaults, columns, runs).reshape(runs, -1)
-            for defaults in (job.model.initial, job.model.params)
-        )
-        patterns = populations(job.model, params.astype(float, copy=False))
-        if (patterns == patterns[0]).all():
-            return _attempt(job, tuple(patterns[0].tolist()), initial, params, pulse)
-        batch = Batch.blank(job, runs)
-        for pattern in np.unique(patterns, axis=0):
-            rows = np.flatnonzero((patterns == pattern).all(axis=1))
-            part = _attempt(job, tuple(pattern.tolist()), initial[rows], params[rows], pulse)
-            batch.place(rows, part)
+        if job.digits is not None or len(job.times) >= FEWEST_INSPECTIONS:
+            return _by_pattern(job, columns, runs, pulse)
+        # The checks on accuracy look at the outputs, so they need enough of them.
+        extra = np.linspace(job.times[0], job.times[-1], FEWEST_INSPECTIONS)
+        times = np.union1d(job.times, extra)
+        batch = _by_pattern(dataclasses.replace(job, times=times), columns, runs, pulse)
+        batch.values = batch.values[:, np.searchsorted(times, job.times)]
         return batch
+
+
+def _by_pattern(job: Job, columns: Columns, runs: int, pulse: Pulse | None) -> Batch:
+    """Run together the runs whose parameters make the same states populations."""
+    initial, params = (
+        job.values_of(defaults, columns, runs).reshape(runs, -1)
+        for defaults in (job.model.initial, job.model.params)
+    )
+    patterns = populations(job.model, params.astype(float, copy=False))
+    if (patterns == patterns[0]).all():
+        return _refine(job, tuple(patterns[0].tolist()), initial, params, pulse)
+    batch = Batch.blank(job, runs)
+    for pattern in np.unique(patterns, axis=0):
+        rows = np.flatnonzero((patterns == pattern).all(axis=1))
+        batch.place(rows, _refine(job, tuple(pattern.tolist()), initial[rows], params[rows], pulse))
+    return batch
+
+
+def _refine(
+    job: Job,
+    logarithmic: tuple[bool, ...],
+    initial: np.ndarray,
+    params: np.ndarray,
+    pulse: Pulse | None,
+) -> Batch:
+    batch = _attempt(job, logarithmic, initial, params, pulse)
+    if all(logarithmic) or job.digits is not None or job.atol <= SMALLEST_ATOL:
+        return batch
+    values = batch.values.reshape(len(initial), len(job.times), -1)
+    if (rows := needs_smaller_atol(job, logarithmic, values, params)).size:
+        finer = dataclasses.replace(job, atol=max(job.atol * min(job.atol, 1e-12), SMALLEST_ATOL))
+        batch.forget(rows)
+        batch.place(rows, _refine(finer, logarithmic, initial[rows], params[rows], pulse))
+    return batch
 
 
 def _attempt(

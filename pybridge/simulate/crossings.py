@@ -139,4 +139,4 @@ class Crossings:
             root = np.where(armed != 0, gap + offset, np.inf)
             error = (_ROUNDING * eps + self._rtol / 100) * size + abs(slope) * time_error
             met = (root <= error) & ((slope < 0) | (root <= 0)) & (armed != 0)
-            return met, (root < -100 * error - _SMALLEST_OFFSET).any(axis=1)
+            return met, ((armed != 0) & ~(root >= -100 * error - _SMALLEST_OFFSET)).any(axis=1)

@@ -49,7 +49,8 @@ def is_stiff(state: RunState, rows: np.ndarray, step: np.ndarray) -> np.ndarray:
     points = y[:, None] + np.eye(size + 1, size) * nudge[:, None]
     rates = evaluate(lowered.system.rates, t[:, None], points, params[:, None])
     with np.errstate(all="ignore"):
-        transposed = np.nan_to_num((rates[:, :-1] - rates[:, -1:]) / nudge[:, :, None], 0, 0, 0, 0)
+        transposed = (rates[:, :-1] - rates[:, -1:]) / nudge[:, :, None]
+    transposed[~np.isfinite(transposed)] = 0
     return -step * np.linalg.eigvals(transposed).real.min(axis=1) > _STABILITY_LIMIT
 
 
@@ -121,6 +122,11 @@ def breakdown(job: Job, state: RunState, row: int) -> tuple[Status, str, bool]:
         "population that reaches zero there, or try another engine or method"
     )
     return Status.failed, cause, True
+
+
+def undefined_rate(job: Job, state: RunState, row: int) -> str | None:
+    point = _Point(job, state, row)
+    return undefined_term(point.model, point.t, point.x, point.params)
 
 
 def out_of_steps(job: Job, state: RunState, row: int) -> tuple[Status, str]:

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from pybridge.engines import registry
-from pybridge.simulate.attempts import run_chunk
+from pybridge.simulate.attempts import FEWEST_INSPECTIONS, run_chunk
 from pybridge.simulate.job import Batch, Columns, Job
 
 _LARGEST_CHUNK_BYTES = 16e6
@@ -40,7 +40,8 @@ def split(job: Job, runs: int) -> list[range]:
         # Several chunks even of a small ensemble, so that slow runs use every core.
         unit = _SIMD_RUNS if job.attempts[0].engine == "taylor" and job.digits is None else 1
         size = min(_MOST_ODE_RUNS, unit * -(-runs // (16 * unit)))
-    run_bytes = 8 * len(job.times) * len(job.model.states) * job.patches
+    outputs = len(job.times) + FEWEST_INSPECTIONS * (job.model.kind == "ode")
+    run_bytes = 8 * outputs * len(job.model.states) * job.patches
     size = max(1, min(size, int(_LARGEST_CHUNK_BYTES // run_bytes)))
     return [range(first, min(first + size, runs)) for first in range(0, runs, size)]
 
@@ -49,7 +50,7 @@ def split(job: Job, runs: int) -> list[range]:
 def progress_bar(
     total: float, progress: bool | None, **style: Any
 ) -> Iterator[Callable[[float], None]]:
-    """Yield a function to tell how much is done. Unless forced, only slow work on a terminal shows."""
+    """Yield a function to tell how much is done. By default only slow work shows a bar."""
     if not (sys.stderr is not None and sys.stderr.isatty() if progress is None else progress):
         yield lambda done: None
         return
@@ -84,6 +85,9 @@ def run_chunks(
             store(chunk, batch)
             report(done := done + len(chunk))
 
+        def pulse(share: float) -> None:
+            report(done + int(share * len(chunk)))
+
         def spread(pool: futures.Executor, in_flight: int, *extra: Any) -> None:
             _spread(
                 waiting, lambda c: pool.submit(run_chunk, *arguments(c), *extra), finish, in_flight
@@ -95,9 +99,7 @@ def run_chunks(
         seconds: list[float] = []
         while waiting and (means is None or workers == 1 or len(waiting) == 1):
             chunk, began = waiting.popleft(), time.perf_counter()
-            batch = run_chunk(
-                *arguments(chunk), lambda share, n=len(chunk): report(done + int(share * n))
-            )
+            batch = run_chunk(*arguments(chunk), pulse)
             seconds.append(time.perf_counter() - began)
             finish(chunk, batch)
             means = _means(job, batch, seconds, len(waiting))

@@ -56,8 +56,8 @@ class Job:
         return 1 if network is None else network.size
 
     @property
-    def dtype(self) -> type:
-        return float if self.digits is None else object
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(float if self.digits is None else object)
 
     def values_of(self, defaults: Mapping[str, Any], columns: Columns, runs: int) -> np.ndarray:
         """The states or the parameters of each run, as (runs, names, patches)."""

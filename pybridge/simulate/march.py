@@ -20,7 +20,7 @@ from pybridge.simulate.recorder import Recorder
 from pybridge.simulate.run_state import RunState
 
 # Legs start short, to notice stiffness early, and stay short enough to answer Ctrl-C.
-_FIRST_LEG_STEPS, _LONGEST_LEG_STEPS = 600, 40_000
+_FIRST_LEG_STEPS, _LONGEST_LEG_STEPS = 400, 40_000
 _STEPS_PER_RESTART = 100  # what a stop for a switch or an event is charged to the budget
 _STEPS_PER_SPAN = 1000  # at least, for a model that depends on time
 _MOST_INSTANT_STOPS = 60
@@ -62,6 +62,8 @@ class March:
         self._events.begin(rows)
         self.recorder.mark(rows)
         allowance = _FIRST_LEG_STEPS if self._explicit else _LONGEST_LEG_STEPS
+        if self._explicit and all(self._lowered.system.logarithmic):
+            allowance *= 4  # such models are seldom stiff, and a pause breaks up SIMD batches
         while (rows := self.recorder.unfinished()).size:
             if pulse is not None:
                 pulse(float((self._state.t[rows].min() - self._job.times[0]) / self._state.span))
@@ -135,6 +137,10 @@ class March:
         self._crossings.reread(rows[regained & instant], None)
         for row in rows[regained & ~instant]:
             self.recorder.end(row, Status.failed, diagnose.UNDEFINED_CONDITION)
+        # `maximum(0, NaN)` is NaN, though the branch that was taken may be finite.
+        for row in rows[~regained & instant]:
+            if cause := diagnose.undefined_rate(self._job, state, row):
+                self.recorder.end(row, Status.failed, cause)
 
     def _check_progress(
         self, rows: np.ndarray, unfinished: np.ndarray, start: np.ndarray, leg: Leg

@@ -6,7 +6,7 @@ import numpy as np
 
 from pybridge.model.evaluate import evaluate
 from pybridge.simulate import diagnose
-from pybridge.simulate.crossings import Crossings
+from pybridge.simulate.crossings import Crossings, Snapshot
 from pybridge.simulate.job import Job, Status
 from pybridge.simulate.lowering import PatchEvent
 from pybridge.simulate.recorder import Recorder
@@ -87,7 +87,7 @@ class Events:
             )
             sound = finite(values).all(axis=1)
             self._recorder.end(rows[~sound], Status.failed, diagnose.bad_event(event.name))
-            rows, before = rows[sound], before._make(part[sound] for part in before)
+            rows, before = rows[sound], Snapshot(*(part[sound] for part in before))
             for target, column in zip(targets, values[sound].T, strict=True):
                 state.assign(rows, target, column)
             self._crossings.reread(rows, before)

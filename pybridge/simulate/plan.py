@@ -18,7 +18,7 @@ from pybridge.model.evaluate import evaluator
 from pybridge.model.events import Event, as_events
 from pybridge.model.graph import Expr
 from pybridge.model.model import Model, check_model
-from pybridge.simulate.attempts import working_precision
+from pybridge.simulate.attempts import SMALLEST_ATOL, working_precision
 from pybridge.simulate.job import Attempt, Columns, Job
 from pybridge.simulate.lowering import lower
 from pybridge.simulate.times import output_times
@@ -49,7 +49,7 @@ def make_job(
     model = model.replace(initial=initial, params=params, events=every_event)
     _check_events(model)
     check_range("rtol", rtol, 1e-15, 0.1, "For more accuracy than that, use digits=.")
-    check_range("atol", atol, 1e-200, np.inf, "For no absolute tolerance, use 1e-100.")
+    check_range("atol", atol, SMALLEST_ATOL, np.inf, "For no absolute tolerance, use 1e-100.")
     check_range("max_steps", max_steps, 1, 1e18, "It is each run's budget of steps.")
     if max_step is not None:
         check_range("max_step", max_step, 1e-300, np.inf, "Leave it out for the default.")
@@ -83,12 +83,11 @@ def _check_events(model: Model) -> None:
         if model.kind == "discrete" and (odd := [t for t in event.times if not t.is_integer()]):
             raise ValueError(f"A map's events fall on whole generations, got t = {odd[0]:g}.")
         test = event.condition
-        if model.kind == "ode" and test and test.op == "and" and test.args[0].op == "le":
-            if test is graph.equal(*test.args[0].args) and test.varies:
-                raise ValueError(
-                    f"The event {event.name!r} tests for equality, which holds for no length of "
-                    "time. Use >= or <=, or pb.at for a known time."
-                )
+        if model.kind == "ode" and test and test.varies and graph.is_equality(test):
+            raise ValueError(
+                f"The event {event.name!r} tests for equality, which holds for no length of time. "
+                "Use >= or <=, or pb.at for a known time."
+            )
 
 
 def check_movement(job: Job, columns: Columns) -> None:

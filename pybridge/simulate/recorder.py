@@ -71,7 +71,17 @@ class Recorder:
             name = self._names[flat // self.batch.values.shape[-1]]
             self._filled[row] = start + column
             self.end(row, Status.diverged, f"{name} is not finite: {_OVERFLOW}")
-            self.batch.t_stop[row] = self._times[start + column]
+            self.batch.t_stop[row] = self._overflow_time(self._values[row, :, flat], start + column)
+
+    def _overflow_time(self, values: np.ndarray, first_bad: int) -> float:
+        """Extend the growth between the last two finite outputs."""
+        if first_bad < 2 or values.dtype == object:
+            return self._times[first_bad]
+        earlier, last, bad = self._times[first_bad - 2 : first_bad + 1]
+        with np.errstate(all="ignore"):
+            low, high = np.log(abs(values[first_bad - 2 : first_bad]))
+            wait = (np.log(np.finfo(float).max) - high) / (high - low) * (last - earlier)
+        return min(last + wait, bad) if wait > 0 else bad
 
     def fire(self, event: int, patch: int, rows: np.ndarray) -> None:
         states = self._state.current(rows)[:, patch :: self.batch.values.shape[-1]]

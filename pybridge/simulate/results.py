@@ -168,7 +168,7 @@ class Ensemble(_Result):
 
     @functools.cached_property
     def runs(self) -> pd.DataFrame:
-        """One row a run: `run`, its inputs, `status`, `t_stop`, and the `engine` that produced it."""
+        """One row a run: `run`, its inputs, `status`, `t_stop`, and the `engine` that ran it."""
         import pandas as pd
 
         from pybridge.simulate.tables import labelled

@@ -54,7 +54,11 @@ def sample(count: int | None = None, /, seed: int | None = 0, **ranges: Any) -> 
 
     # `n` is the count only if no count was given, since models have parameters named n.
     count = ranges.pop("n", None) if count is None else count
-    if not isinstance(count, numbers.Real) or not float(count).is_integer() or count < 1:
+    if (
+        not isinstance(count, int | float | np.integer)
+        or not float(count).is_integer()
+        or count < 1
+    ):
         raise ValueError(f"The number of runs must be a whole number from 1 up, got {count!r}.")
     if not ranges:
         raise ValueError("Nothing to sample. Give a range, as in sample(100, prey=(1, 10)).")
@@ -90,7 +94,7 @@ def as_columns(
         runs = read_runs(runs, known, labels)
     if not hasattr(runs, "items"):
         raise TypeError(
-            f"runs must be a DataFrame, a dict of columns or a file's path, got {type(runs).__name__}. "
+            f"runs must be a DataFrame, a dict of columns or a path, got {type(runs).__name__}. "
             "pb.grid and pb.sample build one."
         )
     given = list(runs.items())

@@ -76,13 +76,15 @@ def _use_counts(exprs: tuple[Expr, ...]) -> dict[Expr, int]:
 
 
 def _from_stable_parts(node: Expr, args: list[Expr]) -> Expr | None:
-    """DiffSL's own versions of these overflow, or lose a small argument."""
+    """DiffSL's own versions of these overflow, lose a small argument or (tan) end the process."""
     if not args:
         return None
     x = args[0]
     match node.op:
         case "sigmoid":
             return graph.apply("sigmoid", _clamped(x, 700))
+        case "tan":
+            return graph.apply("sin", x) / graph.apply("cos", x)
         case "tanh":
             grown = graph.apply("expm1", 2 * _clamped(x, 30))
             return grown / (grown + 2)

@@ -20,7 +20,7 @@ _TIGHTENING = (1.0, 1e-3, 1e-9, 1e-18)  # all but the first are guarded against 
 _HEADROOM = 20  # heyoka's true errors lie about this far below its tolerance
 _DORMANT = 15  # a front further than this from 0; leaps begin at about 60
 # Without the guard, outputs must be dense enough to show that no front strayed.
-_FEWEST_OUTPUTS, _MOST_STEPS_PER_OUTPUT = 50, 8
+_FEWEST_OUTPUTS, _MOST_STEPS_PER_OUTPUT = 50, 16
 
 
 def advance_accurately(system: System, settings: Settings, request: Request) -> Leg:
@@ -30,9 +30,8 @@ def advance_accurately(system: System, settings: Settings, request: Request) -> 
         tolerance = settings.rtol if all(system.logarithmic) else settings.rtol / 10_000
     fronts = _fronts(system, request.start, request.state, request.params)
     heeded = np.isfinite(fronts)
-    unguarded = settings.digits is None and (
-        not system.fronts or (len(request.times) >= _FEWEST_OUTPUTS and not system.roots)
-    )
+    dense = len(request.times) >= max(_FEWEST_OUTPUTS, request.max_steps / _MOST_STEPS_PER_OUTPUT)
+    unguarded = settings.digits is None and (not system.fronts or (dense and not system.roots))
     level = np.where(unguarded & ~(heeded & (abs(fronts) > _DORMANT)).any(axis=1), 0, 1)
     request = dataclasses.replace(request, params=np.hstack([request.params, heeded]))
     leg: Leg | None = None

@@ -21,7 +21,7 @@ def propagate(kernel: Kernel, request: Request, max_step: float) -> Leg:
 
 
 def _grid(start: Any, end: Any, times: np.ndarray) -> tuple[np.ndarray, int, int]:
-    """The start, the outputs strictly between, and the end; then where the outputs lie in `times`."""
+    """The start, the outputs between, and the end; then where the outputs lie in `times`."""
     first, before_end = np.searchsorted(times, start, "right"), np.searchsorted(times, end)
     grid = np.concatenate([[start], times[first:before_end], [end]])
     return grid, first, before_end + int(before_end < len(times) and times[before_end] == end)

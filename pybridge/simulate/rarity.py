@@ -1,0 +1,58 @@
+"""Notice runs whose result hangs on values too small for the absolute tolerance.
+
+Populations are safe in logarithms. But a stage-structured population, or one with immigrants, has
+no rate proportional to itself; if it grows back from near `atol`, so does its error.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pybridge.model.evaluate import evaluate
+from pybridge.model.patches import flatten
+from pybridge.simulate.job import Job
+
+_SMALL = 1e6  # in units of atol: below this, six digits are no longer assured
+_REGROWTH = 100
+_MOST_STATES_FOR_EIGENVALUES, _MOST_SAMPLES = 150, 24
+
+
+def needs_smaller_atol(
+    job: Job, logarithmic: tuple[bool, ...], values: np.ndarray, params: np.ndarray
+) -> np.ndarray:
+    """Which runs to do again. `values` is shaped (runs, times, states)."""
+    sizes = abs(values)
+    small = (sizes < _SMALL * job.atol) & (sizes > 0) & ~np.array(logarithmic)
+    rows = np.flatnonzero(small.any(axis=(1, 2)))
+    sizes, small = sizes[rows], small[rows]
+    later_peak = np.fmax.accumulate(sizes[:, ::-1], axis=1)[:, ::-1]
+    suspect = small & (later_peak > _REGROWTH * np.maximum(sizes, job.atol))
+    return np.array(
+        [
+            rows[index]
+            for index in np.flatnonzero(suspect.any(axis=(1, 2)))
+            if _amplifies(job, values[rows[index]], suspect[index], params[rows[index]])
+        ],
+        int,
+    )
+
+
+def _amplifies(job: Job, values: np.ndarray, suspect: np.ndarray, params: np.ndarray) -> bool:
+    """Whether the small states feed their own growth, rather than being fed from outside."""
+    model, size = job.model, values.shape[1]
+    params_change = any(t.op == "param" for event in model._bound_events for t in event.targets)
+    if params_change or size > _MOST_STATES_FOR_EIGENVALUES:
+        return True
+    outputs = np.flatnonzero(suspect.any(axis=1))
+    duration = np.diff(job.times)[outputs].sum()
+    outputs = outputs[np.unique(np.linspace(0, len(outputs) - 1, _MOST_SAMPLES).astype(int))]
+    nudge = _SMALL * job.atol + 1e-9
+    points = values[outputs, None] + nudge * np.eye(size + 1, size)
+    rates = evaluate(
+        flatten(model._exprs, model._network), job.times[outputs, None], points, params
+    )
+    among_small = suspect[outputs, :, None] & suspect[outputs, None, :]
+    with np.errstate(all="ignore"):
+        slopes = (rates[:, :-1] - rates[:, -1:]) / nudge
+    growth = np.linalg.eigvals(np.where(among_small & np.isfinite(slopes), slopes, 0)).real
+    return bool(growth.max() * duration > 2)

@@ -1,0 +1,238 @@
+"""Ordinary models on which solvers go wrong. All must come out right with default options."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support import ode
+
+import pybridge as pb
+
+pytestmark = pytest.mark.usefixtures("default_engine")
+
+LOTKA_VOLTERRA = ode({"x": "x * (1 - y)", "y": "y * (x - 1)"}, {"x": 40, "y": 1})
+
+
+def end(model, t, **options):
+    return pb.solve(model, t, **options).values[-1]
+
+
+def test_rare_species():
+    sol = pb.solve(LOTKA_VOLTERRA, 100)
+    assert_allclose(sol.values[-1], [3.26789804e-14, 1.91668233e-3], rtol=1e-6)
+    assert (sol.values > 0).all()
+
+
+@pytest.mark.parametrize(
+    "rate",
+    ["x - x^2", "x - x^2 * (1 + 0 * t)", "tanh(x) / tanh(x) * x * (1 - x)", "x - x^n"],
+)
+@pytest.mark.parametrize("points", [2, 1001])
+def test_a_very_rare_invader_saturates_on_time(rate, points):
+    half_time = 200 * np.log(10)
+    sol = pb.solve(ode({"x": rate}, {"x": 1e-200}, n=2), half_time + 2, points=points)
+    assert sol["x"][-1] == pytest.approx(1 / (1 + np.exp(-2)), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        "-(1 - exp(-x))",
+        "-tanh(x)",
+        "-log(1 + x)",
+        "-min(x, cap)",
+        "-x - max(x - cap, 0)",
+        "-abs(x)",
+    ],
+)
+def test_proportional_rates_are_found_in_disguise(rate):
+    x = end(ode({"x": rate}, {"x": 1e-15}, cap=2), 100)
+    assert_allclose(x, 1e-15 * np.exp(-100), rtol=1e-7)
+
+
+def test_zero_and_negative_starts_mix_with_positive_ones():
+    ens = pb.ensemble(LOTKA_VOLTERRA, 2, {"x": [0, 3, -2, 0], "y": [1, 0, 0, 0]})
+    assert_array_equal(ens["x"][[0, 3]], 0)
+    assert_array_equal(ens["y"][1:], 0)
+    assert_allclose(ens["y"][0], np.exp(-ens.t), rtol=1e-9)
+    assert_allclose(ens["x"][1:3], np.outer([3, -2], np.exp(ens.t)), rtol=1e-9)
+
+
+def test_a_run_started_on_an_unstable_equilibrium_stays_there():
+    sol = pb.solve(pb.catalog.threshold, 500, {"y": 3.3}, {"T": 3.3})
+    assert_array_equal(sol["y"], 3.3)
+
+
+def test_a_population_beside_a_huge_state_keeps_its_accuracy():
+    model = ode({"big": "1", "x": "x * (1 - y)", "y": "y * (x - 1)"}, {"big": 1e12, "x": 3, "y": 1})
+    sol = pb.solve(model, 50)
+    assert_allclose(sol["x"] + sol["y"] - np.log(sol["x"] * sol["y"]), 4 - np.log(3), rtol=1e-7)
+
+
+def test_a_rare_population_that_is_not_proportional_regrows_on_time():
+    # Two stages feed each other, so neither rate is proportional to its own state.
+    model = ode({"a": "g * (2 * b - a)", "b": "g * (2 * a - b)"}, {"a": 1e-18, "b": 1e-18}, g=1)
+    assert_allclose(end(model, 40), 1e-18 * np.exp(40), rtol=1e-6)
+
+
+def test_a_crash_with_a_trickle_of_immigrants_recovers_on_time():
+    model = ode({"x": "x * (t - 10) + m"}, {"x": 1}, m=1e-30)
+    assert_allclose(end(model, 20), 1 + 1e-30 * np.exp(50) * np.sqrt(2 * np.pi), rtol=1e-6)
+
+
+@pytest.mark.parametrize("power", [0.5, 2 / 3, 0.75])
+def test_extinction_in_finite_time(power):
+    sol = pb.solve(ode({"x": f"-x^{power}"}, {"x": 1}), 5)
+    exact = np.maximum(1 - (1 - power) * sol.t, 0) ** (1 / (1 - power))
+    assert_allclose(sol["x"], exact, atol=1e-9)
+    assert sol["x"][-1] == 0
+    assert (sol["x"] >= 0).all()
+
+
+def test_power_at_zero():
+    assert_allclose(end(ode({"x": "1 - x^1.5"}, {"x": 0}), 1), 0.71105232391, rtol=1e-9)
+
+
+@pytest.mark.parametrize("power", ["20", "n"])
+def test_a_steep_hill_function_from_zero(power):
+    model = ode({"x": "1", "y": f"x^{power} / (1 + x^{power})"}, {"x": 0, "y": 0}, n=20)
+    exact = 5 - np.pi / 20 / np.sin(np.pi / 20) + 5.0**-19 / 19
+    assert_allclose(end(model, 5), [5, exact], rtol=1e-8)
+
+
+def test_short_pulse():
+    model = ode({"x": "-0.1 * x + where(50 <= t < 50.1, 100, 0)"}, {"x": 0})
+    assert_allclose(end(model, 60), 3.697249850603, rtol=1e-9)
+
+
+@pytest.mark.parametrize("clock", ["t", "s"])
+@pytest.mark.parametrize("width", [0.1, 1e-4])
+def test_smooth_pulse(clock, width):
+    model = ode({"s": "1", "x": f"exp(-(({clock} - 50) / w)^2) / w"}, {"s": 0, "x": 0}, w=width)
+    assert_allclose(end(model, 100)[1], np.sqrt(np.pi), rtol=1e-7)
+
+
+def test_kink_in_the_state():
+    model = ode({"x": "1 - 2 * maximum(x - 1, 0)"}, {"x": 0})
+    assert_allclose(end(model, 5), 1.5 - np.exp(-8) / 2, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("rate", "exact"),
+    [
+        ("where(t % 1 < 0.25, 1, 0)", 1.25),
+        ("where(sin(2 * pi * t) > 0.99, 1, 0)", 5 * (0.5 - np.arcsin(0.99) / np.pi)),
+        ("floor(t)", 10),
+        ("floor(s^2 / 10)", 10 - np.sqrt(10) - np.sqrt(20)),
+        ("s % 2", 4.5),
+        ("abs(s - 2)", 6.5),
+        ("clip(s, 1, 2)", 8.5),
+        ("sign(2 - s)", -1),
+        ("interp(s, [1, 2, 2, 4], [1, 2, 0, 1])", 4.5),
+        ("where(s > 1, sqrt(s - 1), 0)", 16 / 3),
+        ("where(s > 4, maximum(log(s - 3), 0.5), 0)", 2 * np.log(2) - 2.5 + np.exp(0.5)),
+        ("where(log(s) > 0, 1, 0)", 4),
+        ("(s == 0) + (t != 2)", 5),
+    ],
+)
+def test_switches_of_every_kind(rate, exact):
+    assert_allclose(end(ode({"s": "1", "x": rate}, {"s": 0, "x": 0}), 5)[1], exact, rtol=1e-8)
+
+
+def test_forcing_from_data():
+    model = ode({"x": "interp(t, [0, 1, 2, 3], [0, 1, -1, 0.5]) * x"}, {"x": 1})
+    assert_allclose(end(model, 3), np.exp(0.25), rtol=1e-9)
+
+
+def test_a_fished_out_stock_stays_at_exactly_zero():
+    y = pb.solve(pb.catalog.constant_harvest, 30, params={"h": 3})["y"]
+    assert y[-1] == 0
+    assert y.min() == 0
+
+
+def test_close_crossings():
+    sol = pb.solve(ode({"x": "x * cos(t)"}, {"x": 1}), 20, events=[pb.when("x > 2.718")])
+    assert_allclose(sol.events.t, 1.556395905771 + 2 * np.pi * np.arange(3), atol=1e-6)
+
+
+def test_close_crossings_without_time_in_the_model():
+    model = ode({"x": "v", "v": "-x"}, {"x": 0, "v": 1})
+    sol = pb.solve(model, 40, events=[pb.when("x > 0.99999")])
+    assert_allclose(sol.events.t, np.arcsin(0.99999) + 2 * np.pi * np.arange(7), atol=1e-5)
+
+
+def test_doses_at_both_ends():
+    doses = pb.at([0.1 * k for k in range(4)], {"x": "x + 1"})
+    sol = pb.solve(ode({"x": "-x"}, {"x": 0}), 0.3, events=[doses])
+    assert_allclose(sol["x"][[0, -1]], [1, 3.464386391796], rtol=1e-9)
+    assert len(sol.events) == 4
+
+
+def test_parameter_change():
+    model = ode({"x": "0.5 * x * (1 - x / K)"}, {"x": 1}, K=10)
+    events = [pb.at([5], {"K": 12}), pb.at([10], {"K": 14})]
+    assert_allclose(end(model, 15, events=events), 13.69565670806, rtol=1e-9)
+
+
+def test_unannounced_stiffness():
+    model = ode({"x": "x * (1 - x)", "y": "-1e7 * (y - x)"}, {"x": 0.1, "y": 0.1})
+    sol = pb.solve(model, 10, max_steps=100_000)
+    assert_allclose(sol.values[-1], [0.9995915675174, 0.9995915674766], rtol=1e-9)
+
+
+def test_stiffness_that_sets_in_late_beside_an_event():
+    model = ode({"x": "1", "y": "-k * (y - x)"}, {"x": 0, "y": 0}, k=1)
+    sol = pb.solve(model, 10, events=pb.at(5, {"k": 1e8}), max_steps=100_000)
+    assert_allclose(sol["y"][[400, -1]], [3 + np.exp(-4), 10 - 1e-8], rtol=1e-9)
+    assert list(sol.events.t) == [5]
+
+
+def test_zero_over_zero_at_the_start():
+    eaten = "x * y / (x + y)"
+    model = ode({"x": f"x * (1 - x) - {eaten}", "y": f"0.5 * {eaten} - 0.25 * y"}, {"x": 0, "y": 0})
+    assert_array_equal(pb.solve(model, 10).values, 0)
+
+
+def test_one_bad_run():
+    with pytest.warns(pb.PybridgeWarning, match="1 diverged") as caught:
+        ens = pb.ensemble(ode({"x": "x * (x - 1)"}, {"x": 1}), 2, {"x": [0.25, 0.5, 2]})
+    assert len(caught) == 1
+    assert_allclose(ens["x"][:2, -1], [0.04316453298, 0.11920292202], rtol=1e-9)
+    assert list(ens.runs.status) == ["ok", "ok", "diverged"]
+    assert ens.runs.t_stop[2] == pytest.approx(np.log(2), abs=1e-7)
+    before = ens.t < np.log(2)
+    assert_array_equal(np.isnan(ens["x"][2]), ~before)
+    assert_allclose(ens["x"][2, before], 2 / (2 - np.exp(ens.t[before])), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("rate", "status", "when", "cause"),
+    [
+        ("x^2 + 1", "diverged", np.pi / 4, "grows without bound"),
+        ("exp(x)", "diverged", np.exp(-1), "grows without bound"),
+        ("x^7", "diverged", 1 / 6, "grows without bound"),
+        ("100 * x", "diverged", np.log(np.finfo(float).max) / 100, "x"),
+        ("1 / (2 - x)", "failed", 0.5, "division by zero"),
+        ("-1 / x", "failed", 0.5, "x"),
+        ("log(3 - t)", "failed", 3, r"log\(3 - t\)"),
+        ("sqrt(3 - t)", "failed", 3, r"sqrt\(3 - t\)"),
+        ("(x - 1) / (x - 1)", "failed", 0, r"\(x - 1\) / \(x - 1\)"),
+        ("maximum(0, log(-x))", "failed", 0, r"log\(-x\)"),
+        ("where(x > 2, -1, 1)", "failed", 1, "chattering"),
+    ],
+)
+def test_breakdowns_are_told_apart(rate, status, when, cause):
+    with pytest.raises(pb.SolveError, match=cause) as caught:
+        pb.solve(ode({"x": rate}, {"x": 1}), 10)
+    assert caught.value.status == status
+    assert caught.value.t == pytest.approx(when, abs=1e-5)
+
+
+def test_ordinary_names():
+    equations = {
+        "S": "-beta * S * I / N",
+        "E": "beta * S * I / N - lambda * E",
+        "I": "lambda * E - gamma * I",
+    }
+    rates = {"beta": 0.5, "lambda": 0.2, "gamma": 0.25, "N": 1000}
+    model = ode(equations, {"S": 999, "E": 0, "I": 1}, **rates)
+    assert_allclose(end(model, 100), [232.7691722, 18.5570158, 20.3200653], rtol=1e-8)

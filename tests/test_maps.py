@@ -1,0 +1,198 @@
+import tracemalloc
+
+import mpmath
+import networkx as nx
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+
+import pybridge as pb
+from pybridge import catalog
+from pybridge.model.derivative import jacobian
+from pybridge.model.graph import walk
+
+
+@pb.discrete
+def ricker(x=0.3, *, r=2.2):
+    return x * np.exp(r * (1 - x))
+
+
+@pb.discrete
+def doubling(x=1.0, *, r=2.0):
+    return r * x
+
+
+@pb.discrete
+def wanderers(x=1.0, *, mu=0.3):
+    return pb.migrate(x, mu)
+
+
+def test_every_generation_matches_a_plain_loop():
+    @pb.discrete
+    def mixed(t, x=0.3, y=1.0, z=2.0, same=0.0, fixed=0.0, *, r=1.5):
+        grown = np.where(t % 2 == 0, r * x, x) / (1 + np.maximum(x, 0.5)) + np.interp(
+            t, [0, 9], [0, 1]
+        )
+        return grown, z, y + pb.sigmoid(grown), grown, r
+
+    state, expected = list(mixed.initial.values()), []
+    for t in range(13):
+        expected.append(state)
+        x, y, z = state[:3]
+        grown = (1.5 * x if t % 2 == 0 else x) / (1 + max(x, 0.5)) + min(t / 9, 1)
+        state = [grown, z, y + 1 / (1 + np.exp(-grown)), grown, 1.5]
+    sol = pb.solve(mixed, 12)
+    assert_array_equal(sol.t, np.arange(13))
+    assert_allclose(sol.values, expected, rtol=1e-14)
+    assert sol.info["engine"] == "numpy"
+
+
+def test_a_long_transient_costs_no_memory():
+    pb.solve(ricker, 2)
+    tracemalloc.start()
+    sol = pb.solve(ricker, [0, 20_000, 20_001])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_allclose(sorted(sol["x"][1:]), [0.497059425055, 1.502940574945], rtol=1e-11)
+    assert peak < 20_000 * 8 / 2
+
+
+def test_an_overflowing_run_diverges_alone_at_its_generation():
+    with pytest.warns(pb.PybridgeWarning, match="2 diverged") as caught:
+        ens = pb.ensemble(doubling, 1100, {"r": [2, 1, 4]})
+    assert len(caught) == 1
+    assert list(ens.runs.t_stop) == [1024, 1100, 512]
+    assert list(ens.runs.status) == ["diverged", "ok", "diverged"]
+    assert_array_equal(ens["x"][0, 1022:1025], [2.0**1022, 2.0**1023, np.nan])
+    assert_array_equal(ens["x"][1], 1)
+
+
+def test_nan_fails_and_names_the_term():
+    model = pb.discrete(lambda x=3.0: np.log(x))
+    with pytest.raises(pb.SolveError, match=r"failed at t = 4: the term `log\(x\)`"):
+        pb.solve(model, 10)
+
+
+def test_events_in_a_map():
+    events = [pb.when("x > 10", {"x": "x / 8"}), pb.at([0], {"x": 3}), pb.at(6, {"r": 1})]
+    sol = pb.solve(doubling, 8, events=events)
+    assert list(sol["x"]) == [3, 6, 1.5, 3, 6, 1.5, 3, 3, 3]
+    assert list(sol.events.t) == [0, 2, 5, 6]
+    ens = pb.ensemble(doubling, 4, {"x": [1, 0.1]}, events=pb.when("x >= 4", stop=True))
+    assert list(ens.runs.status) == ["stopped", "ok"]
+    assert_array_equal(ens["x"][0], [1, 2, 4, np.nan, np.nan])
+    assert_allclose(ens.final()[["t", "x"]], [[2, 4], [4, 1.6]])
+
+
+def test_a_map_in_many_digits():
+    last = pb.solve(doubling, 40, params={"r": 0.9}, digits=40)["x"][-1]
+    with mpmath.workdps(60):
+        assert abs(last / (mpmath.mpf(9) / 10) ** 40 - 1) < 1e-40
+
+
+def test_an_untraceable_map_still_runs():
+    with pytest.warns(pb.PybridgeWarning, match="one run at a time"):
+        collatz = pb.discrete(lambda n=6.0: n / 2 if n % 2 == 0 else 3 * n + 1)
+    assert pb.ensemble(collatz, 3, {"n": [6, 7]})["n"].tolist() == [[6, 3, 10, 5], [7, 22, 11, 34]]
+
+
+def test_cost_grows_linearly_with_substeps():
+    def size(N):
+        return len(
+            walk([entry for row in jacobian(catalog.fast_prey(N)._exprs, 2) for entry in row])
+        )
+
+    assert size(50) < 2.1 * size(25)
+
+
+def test_workers_do_not_change_a_map():
+    runs = pb.sample(40_000, r=(2, 3.5))
+    one, two = (pb.ensemble(ricker, 50, runs, points=2, workers=w).values for w in (1, 2))
+    assert_array_equal(one, two)
+
+
+def test_no_migration_equals_separate_patches():
+    model, runs = catalog.fast_predator(3), pb.sample(5, h=(0.1, 1), r=(1, 2))
+    together = pb.solve(model.on(pb.complete(5)), 30, {"h": runs.h}, {"r": runs.r})
+    assert_allclose(together.values.transpose(2, 0, 1), pb.ensemble(model, 30, runs).values, 1e-13)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_migration_conserves_individuals_on_lopsided_networks(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(2, 30)
+    C = rng.random((n, n)) ** 6 * (rng.random((n, n)) < 0.3) + 1e-3 * np.eye(n, k=0)
+    C /= C.sum(axis=0)
+    x, mu = rng.lognormal(0, 3, n), rng.random(n)
+    sol = pb.solve(wanderers.on(sparse.csr_matrix(C) if seed % 2 else C), 40, {"x": x}, {"mu": mu})
+    assert_allclose(sol["x"][1], (1 - mu) * x + C @ (mu * x), rtol=1e-13)
+    assert_allclose(sol["x"].sum(axis=1), x.sum(), rtol=1e-13)
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 7])
+def test_ring_and_complete_match_their_matrices(n):
+    shift = np.roll(np.eye(n), 1, axis=0)
+    everyone = (1 - np.eye(n)) / (n - 1) if n > 1 else np.eye(1)
+    for network, matrix in ((pb.ring(n), (shift + shift.T) / 2), (pb.complete(n), everyone)):
+        assert_allclose(network.dense(), matrix)
+        assert set(network.eigenvalues.round(9)) == set(np.linalg.eigvalsh(matrix).round(9))
+
+
+def test_graph_nodes_label_the_patches():
+    lakes = nx.DiGraph([("north", "south", {"weight": 3}), ("north", "=east", {"weight": 1})])
+    sol = pb.solve(wanderers.on(lakes), 1, {"x": {"south": 1, "north": 8, "=east": 0}}, {"mu": 0.5})
+    table = sol.tidy()
+    assert list(table.columns) == ["t", "patch", "variable", "value"]
+    assert dict(table[table.t == 1][["patch", "value"]].values) == {
+        "north": 4,
+        "south": 4,
+        "=east": 1,
+    }
+
+
+def test_runs_may_differ_by_patch():
+    start = np.array([[1.0, 0, 0], [0, 0, 2]])
+    ens = pb.ensemble(wanderers.on(pb.ring(3)), 1, {"x": start, "mu": [0.5, 1]})
+    assert_allclose(ens["x"][:, 1], [[0.5, 0.25, 0.25], [1, 1, 0]])
+    assert list(ens.final().columns) == ["run", "t", "patch", "x", "status"]
+
+
+@pytest.mark.parametrize(
+    ("matrix", "message"),
+    [
+        (np.ones((2, 3)), "square"),
+        ([[0, 1], [-0.1, 0]], "from patch 0 to patch 1 is -0.1"),
+        ([[0, 1], [np.nan, 0]], "from patch 0 to patch 1 is nan"),
+        ([[0, 1], [1, 0.5]], "leaving patch 1 sum to 1.5"),
+    ],
+)
+def test_bad_matrices_are_refused(matrix, message):
+    with pytest.raises(ValueError, match=message):
+        wanderers.on(matrix)
+
+
+def test_bad_fractions_are_refused():
+    model = wanderers.on(pb.ring(3))
+    with pytest.raises(ValueError, match=r"\[0, 1\], but mu is 1.5 in patch 2"):
+        pb.solve(model, 1, params={"mu": [0, 1, 1.5]})
+    with pytest.raises(ValueError, match=r"mu is -0.1 in run 1"):
+        pb.ensemble(model, 1, {"mu": [0.1, -0.1]})
+    with pytest.raises(ValueError, match="3 patches"):
+        pb.solve(model, 1, {"x": [1, 2]})
+    crowded = pb.discrete(lambda x=0.3: 2 * pb.migrate(x, x)).on(pb.ring(3))
+    with pytest.raises(pb.SolveError, match="t = 3: .*migration fraction"):
+        pb.solve(crowded, 5)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"t": 2.5}, "whole"),
+        ({"engine": "scipy"}, "runs in NumPy"),
+        ({"events": pb.at(0.5)}, "whole"),
+    ],
+)
+def test_options_that_a_map_cannot_honour(options, message):
+    with pytest.raises(ValueError, match=message):
+        pb.solve(ricker, **{"t": 3, **options})

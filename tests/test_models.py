@@ -1,0 +1,167 @@
+import math
+import pickle
+
+import numpy as np
+import pytest
+import sympy
+from numpy.testing import assert_allclose
+from scipy import special
+
+import pybridge as pb
+from pybridge import catalog
+from pybridge.model.derivative import jacobian
+from pybridge.model.evaluate import evaluate
+
+A = np.array([[1.0, -2.0], [0.5, 3.0]])
+TRACEABLE = {
+    "arithmetic": lambda x, y: -x / y + 2**x - abs(y) ** 1.5 + x % y + x // 0.3 + 1 / x,
+    "logic": lambda x, y: np.where((x > 0) & ~(y >= 1) | (x <= -1), x, 2 * (y < x)),
+    "kinks": lambda x, y: np.clip(x, -0.5, 1) + np.minimum(x, y) * np.maximum(0, y) + np.sign(x),
+    "rounding": lambda x, y: np.floor(x) + np.ceil(y) + np.round(x, 1) + np.trunc(y) + np.fmod(x, y),
+    "arrays": lambda x, y: np.exp(A @ np.array([x, y]) / 9).sum() + np.dot([x, y], A[0] * x),
+    "reductions": lambda x, y: np.sum([x, y]) + np.mean([x, 2]) + np.prod(x * A) + np.max(y * A),
+    "norms": lambda x, y: np.hypot(x, y) + np.arctan2(y, x) + np.logaddexp(x, y) + np.cbrt(x),
+    "tables": lambda x, y: np.interp(x, [-1, 0, 1], [2, 0, 5], left=7) + np.interp(y, [0, 1], [1, 3], period=1.5),
+    "select": lambda x, y: np.select([x < 0, x < 1], [y, x], 3) + np.heaviside(y, 0.5),
+    "special": lambda x, y: special.expit(x) + special.erf(y) + np.log2(1 + x * x) + np.e**y,
+    "trigonometry": lambda x, y: np.arcsin(np.sin(x) / 2) + np.arctan(y) * np.tanh(x) + np.cosh(y),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("function", TRACEABLE.values(), ids=TRACEABLE)
+@pytest.mark.filterwarnings("error")
+def test_traced_values_and_slopes_match_the_function(function):
+    model = pb.ode(lambda x=0.7, y=0.4: (function(x, y), x))
+    points = np.random.default_rng(1).uniform(-2, 2, (40, 2))
+    direct = np.vectorize(function)
+    assert_allclose(
+        model.evaluate(dict(zip("xy", points.T, strict=True)))["x"], direct(*points.T), 1e-12
+    )
+    slopes = evaluate(jacobian(model._exprs, 2)[0], 0, points, points[:, :0])
+    for index, step in enumerate(1e-7 * np.eye(2)):
+        differences = (direct(*(points + step).T) - direct(*(points - step).T)) / 2e-7
+        assert_allclose(slopes[:, index], differences, rtol=1e-5, atol=1e-5)
+
+
+def test_a_long_loop_traces_pickles_and_prints():
+    @pb.discrete
+    def many_steps(x=0.5, *, r=1.0001):
+        for _ in range(2000):
+            x = r * x / (1 + 1e-4 * x)
+        return x
+
+    copy = pickle.loads(pickle.dumps(many_steps))
+    assert copy.evaluate({"x": 1.0})["x"] == pytest.approx(1.0)
+    assert len(repr(copy)) < 1000
+
+
+def test_a_model_is_immutable():
+    model = catalog.logistic
+    with pytest.raises(AttributeError, match="replace"):
+        model.name = "other"
+    with pytest.raises(TypeError):
+        model.params["r"] = 2
+    assert model.replace(params={"r": 2}).params == {"r": 2, "K": 10}
+    assert model.params["r"] == 0.5
+
+
+def test_a_model_shows_its_equations():
+    assert "x' = x * (a - alpha * y)" in repr(catalog.lotka_volterra)
+    assert (
+        r"\frac{dy}{dt} &= y \left(- c + \gamma x\right)" in catalog.lotka_volterra._repr_latex_()
+    )
+    assert "(x1 == 0) & (x2 == 0)" in repr(catalog.switching)
+
+
+def test_the_symbolic_jacobian():
+    r, K, y = sympy.symbols("r K y")
+    assert sympy.simplify(catalog.logistic.jacobian()[0] - r * (1 - 2 * y / K)) == 0
+
+
+def in_place(du, u, p, t):
+    du[:] = [-p[0] * u[0], p[1] * t]
+
+
+@pytest.mark.parametrize(
+    ("f", "style"),
+    [
+        (lambda t, y, k, c: [-k * y[0], c * t], "scipy"),
+        (lambda u, p, t: np.array([-p[0] * u[0], p[1] * t]), "diffeqpy"),
+        (in_place, "diffeqpy"),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_functions_written_for_other_libraries(f, style):
+    model = pb.from_function(f, {"a": 1, "b": 0}, [0.5, 3], style=style)
+    assert (model.states, list(model.params)) == (("a", "b"), ["p0", "p1"])
+    assert_allclose(pb.solve(model, 2).values[-1], [np.exp(-1), 6], rtol=1e-9)
+
+
+def branching(x=1.0, *, k=0.5):
+    if x > 0:
+        return -k * x
+    return 0.0
+
+
+def with_math(x=1.0, *, k=0.5):
+    return -k * math.exp(math.log(x))
+
+
+def with_a_count(x=1.0, *, halves=2):
+    return sum(-x / 4 for _ in range(halves))
+
+
+@pytest.mark.parametrize(
+    ("function", "advice"),
+    [
+        (branching, r"test_models.py, line \d+ \(`if x > 0:`\).*np.where"),
+        (with_math, r"math.log\(x\).*np.exp for math.exp"),
+        (with_a_count, r"range\(halves\).*plain Python integers"),
+    ],
+)
+def test_an_untraceable_function_warns_once_and_runs(function, advice, recwarn):
+    with pytest.warns(pb.PybridgeWarning, match=advice):
+        model = pb.ode(function)
+    model = pickle.loads(pickle.dumps(model))
+    sol = pb.solve(model, 100, events=pb.when("x < 0.5"))
+    assert sol.info["engine"] == "scipy"
+    assert_allclose(sol["x"], np.exp(-sol.t / 2), rtol=1e-7)
+    assert_allclose(sol.events.t, [2 * np.log(2)])
+    assert not recwarn.list
+    with pytest.raises(pb.EngineUnavailableError, match="could not be traced"):
+        pb.solve(model, 1, engine="diffsol")
+
+
+def test_an_untraceable_function_is_never_called_past_the_end():
+    def rate(t, x=1.0):
+        assert float(t) <= 3
+        return np.interp(t, [0, 1, 2, 3], [0, 1, -1, 0.5]) * x
+
+    with pytest.warns(pb.PybridgeWarning):
+        assert pb.solve(pb.ode(rate), 3)["x"][-1] == pytest.approx(np.exp(0.25), rel=1e-8)
+
+
+def test_a_random_function_is_not_frozen_by_tracing():
+    rng = np.random.default_rng(0)
+    with pytest.warns(pb.PybridgeWarning, match="no random numbers"):
+        noisy = pb.discrete(lambda x=0.0: rng.random())
+    assert len(set(pb.solve(noisy, 5)["x"])) == 6
+
+
+@pytest.mark.parametrize(
+    ("function", "error", "message"),
+    [
+        (lambda x=1.0, r=2.0: r * x, ValueError, r"1 value\(s\) for 2 state\(s\).*\* before"),
+        (lambda x=1.0: None, ValueError, "0 value"),
+        (lambda x, *, r=1.0: x, TypeError, "'x' has no value"),
+        (lambda x=1.0, *, value=1.0: x, ValueError, "'value' clashes"),
+        (lambda x=np.nan: x, ValueError, "'x' must be finite"),
+        (lambda x="1": x, TypeError, "single real number"),
+        (lambda x=1.0: x * missing, NameError, "missing"),  # noqa: F821
+        (lambda x=1.0: pb.migrate(x, 0.1), ValueError, "pb.diffuse"),
+        (lambda x=1.0: np.interp(x, [2, 1], [0, 1]), ValueError, "must increase"),
+    ],
+)
+def test_mistakes_in_a_definition(function, error, message):
+    with pytest.raises(error, match=message):
+        pb.ode(function)
