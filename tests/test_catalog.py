@@ -121,7 +121,7 @@ def test_runs_settle_on_the_known_equilibria(model, params, equilibrium):
 @pytest.mark.parametrize("start", [(2, 3, 1), (1e-6, 1e3, 1), (5, 1e-30, 2)])
 def test_sharp_switching_at_any_ratio_of_the_prey(start, engine):
     def logarithmic(t, u):
-        with np.errstate(over="ignore"):
+        with np.errstate(all="ignore"):
             return switching(*np.exp(u), n=100) / np.exp(u)
 
     exact = solve_ivp(logarithmic, (0, 60), np.log(start), "DOP853", rtol=1e-13, atol=1e-13)

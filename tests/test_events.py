@@ -45,6 +45,15 @@ def test_a_release_brings_an_absent_population_in_and_a_cull_removes_it(engine):
     assert_allclose(sol["x"], [0, 0, 2 * np.exp(0.5), 0], rtol=1e-9)
 
 
+@pytest.mark.parametrize("size", [1e-40, 1e14])
+@pytest.mark.parametrize("watched", ["x", "x + y"])
+def test_thresholds_are_found_at_any_scale(size, watched, engine):
+    model = ode({"x": "r * x", "y": "0"}, {"x": 1, "y": 0}, r=np.sign(np.log(size)))
+    event = pb.when(f"{watched} {'<' if size < 1 else '>'} {size}")
+    sol = pb.solve(model, 200, events=event, engine=engine)
+    assert_allclose(sol.events.t, [abs(np.log(size))], rtol=1e-9)
+
+
 def test_a_condition_true_at_the_start_has_not_turned_true():
     assert pb.solve(GROWTH, 1, events=pb.when("x > 0.5")).events.empty
 

@@ -131,7 +131,7 @@ def test_kink_in_the_state():
         ("where(s > 1, sqrt(s - 1), 0)", 16 / 3),
         ("where(s > 4, maximum(log(s - 3), 0.5), 0)", 2 * np.log(2) - 2.5 + np.exp(0.5)),
         ("where(log(s) > 0, 1, 0)", 4),
-        ("(s == 0) + (t != 2)", 5),
+        ("where((s == 0) | (t == 2), 7, 1)", 5),
     ],
 )
 def test_switches_of_every_kind(rate, exact):

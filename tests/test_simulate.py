@@ -48,7 +48,9 @@ def test_tables_hold_the_arrays():
 
 
 def test_the_summary_counts_only_runs_still_going():
-    ens = pb.ensemble(LV, 5, pb.sample(30, x=(1, 6)), points=9, events=pb.when("x > 7", stop=True))
+    ens = pb.ensemble(
+        LV, 5, pb.sample(30, x=(1, 6)), points=9, events=pb.when("y < 1.2", stop=True)
+    )
     expected = ens.tidy().groupby(["t", "variable"], observed=True).value
     summary = ens.summary()
     assert 0 < summary["count"].min() < 30
@@ -164,10 +166,10 @@ def test_van_der_pol_on_diffsol():
 
 def test_only_the_stiff_runs_change_engine(taylor, monkeypatch):
     monkeypatch.setattr("pybridge.engines.julia.ready", lambda: False)
-    model = ode({"y": "-k * (y - 1)"}, {"y": 0}, k=1)
+    model = ode({"y": "-k * (y - sin(t)) + cos(t)"}, {"y": 1}, k=1)
     ens = pb.ensemble(model, 10, {"k": [1, 1e8, 2]}, engine="auto")
     assert list(ens.runs.engine) == ["taylor", "diffsol", "taylor"]
-    assert_allclose(ens["y"], -np.expm1(-np.outer([1, 1e8, 2], ens.t)), atol=1e-9)
+    assert_allclose(ens["y"], np.sin(ens.t) + np.exp(-np.outer([1, 1e8, 2], ens.t)), atol=1e-9)
     with pytest.raises(pb.SolveError, match="stiff"):
         pb.solve(model, 10, params={"k": 1e8}, engine="taylor")
 

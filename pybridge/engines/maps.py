@@ -52,7 +52,7 @@ def _spell_out_migration(node: Expr, args: list[Expr]) -> Expr | None:
     x, fraction = args
     # A fraction that strays outside [0, 1] during a run makes that run fail.
     valid = apply("and", apply("le", 0, fraction), apply("le", fraction, 1))
-    fraction = graph.where(valid, fraction, np.nan)
+    fraction = fraction * valid / valid  # 0 / 0, which NumPy reports
     return (1 - fraction) * x + apply("arrive", fraction * x, graph.state(0))
 
 

@@ -131,4 +131,5 @@ def _locate(root: _Function, dense: Any, index: int) -> float:
         return dense.t_old if along(dense.t_old) <= 0 else dense.t
     precision = 4 * np.finfo(float).eps
     width = precision * (dense.t - dense.t_old)
-    return brentq(along, dense.t_old, dense.t, xtol=width, rtol=precision, disp=False)
+    t = brentq(along, dense.t_old, dense.t, xtol=width, rtol=precision, disp=False)
+    return t if along(t) <= 0 else min(t + width + precision * abs(t), dense.t)

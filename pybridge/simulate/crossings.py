@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pybridge.model import graph
 from pybridge.simulate.lowering import Timed, Watched
 from pybridge.simulate.run_state import RunState
 
 _ROUNDING = 16  # in units of eps
 _ROOT_TIME_ERROR = 400  # in units of eps; diffsol's is the largest, at 100
-_SMALLEST_OFFSET = 1e-300
+_OFFSET_FROM_ZERO = 1e-100  # no smaller, since root finders multiply values to compare their signs
 
 
 class Snapshot(NamedTuple):
@@ -26,14 +27,19 @@ class Snapshot(NamedTuple):
 
 
 class Crossings:
-    def __init__(self, state: RunState, rtol: float) -> None:
+    def __init__(self, state: RunState, rtol: float, atol: float) -> None:
         self._state, self._rtol = state, rtol
         lowered = self._lowered = state.lowered
         self._modes = [switch.mode.value for switch in lowered.switches]
+        # States that are not populations are known only to within the absolute tolerance.
+        plain = {graph.state(i) for i in range(lowered.states) if i not in lowered.scales}
+        self._fuzz = np.array([
+            atol / 100 * (not plain.isdisjoint(graph.walk([w.boundary.gap]))) for w in lowered.watched
+        ])  # fmt: skip
         self._times = tuple(timed.time for timed in lowered.timed)
         self._slots = {
             name: [getattr(watched, name).value for watched in lowered.watched]
-            for name in ("armed", "offset", "turn_side", "turn_offset")
+            for name in ("weight", "offset", "turn_side", "turn_offset")
         }
         # Boundaries that matter but cannot be watched, because their gap is not finite.
         self.blind = np.zeros((len(state.t), len(lowered.watched)), bool)
@@ -102,25 +108,31 @@ class Crossings:
         probes = self._state.evaluate(self._lowered.boundary_probes, rows).astype(float)
         return probes.reshape(len(rows), 5, -1).swapaxes(0, 1)
 
-    def arm(self, rows: np.ndarray) -> np.ndarray:
-        """Set the roots for the next leg, and say which runs have just lost sight of one."""
+    def arm(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Set the roots for the next leg.
+
+        Say which runs are crossing a boundary at this instant, and which just lost sight of one.
+        """
         gap, size, slope, slope_size, needed = self._probe(rows)
         with np.errstate(all="ignore"):
             armed = (needed != 0) & np.isfinite(gap) & np.isfinite(slope)
-            rounding = _ROUNDING * self._state.eps * size + _SMALLEST_OFFSET
+            # What matters is the size of the terms at the boundary, which may be far smaller.
+            size_there = np.where(size - gap > 1e-8 * size, size - gap, 0)
+            rounding = _ROUNDING * self._state.eps * size_there + _OFFSET_FROM_ZERO * (size == 0)
+            noise = 100 * self._rtol * slope_size  # what the solver leaves in a slope at rest
+            leaving = armed & (gap <= rounding) & (slope < -noise)
             settings = {
-                "armed": armed * 1.0,
+                "weight": 1 / np.maximum(size, 1),
                 "offset": np.maximum(-gap, 0) * (1 + 1e-6) + rounding,
                 "turn_side": np.where(slope < 0, -1.0, 1.0),
-                # Wide enough that the solver's noise at an equilibrium is no turning point.
-                "turn_offset": 100 * self._rtol * slope_size + _SMALLEST_OFFSET,
+                "turn_offset": noise + _OFFSET_FROM_ZERO,
             }
         for name, values in settings.items():
             self._state.inputs[rows[:, None], self._slots[name]] = np.where(armed, values, 0.0)
         blind = (needed != 0) & ~armed
         newly_blind = (blind & ~self.blind[rows]).any(axis=1)
         self.blind[rows] = blind
-        return newly_blind
+        return leaving.any(axis=1), newly_blind
 
     def regained_sight(self, rows: np.ndarray) -> np.ndarray:
         gap, _, slope, _, _ = self._probe(rows)
@@ -131,12 +143,12 @@ class Crossings:
         gap, size, slope, _, _ = self._probe(rows)
         armed, offset = (
             self._state.inputs[rows[:, None], self._slots[name]].astype(float)
-            for name in ("armed", "offset")
+            for name in ("weight", "offset")
         )
         t, eps = self._state.t[rows], self._state.eps
         time_error = (_ROOT_TIME_ERROR * eps * (abs(t) + t - started)).astype(float)[:, None]
         with np.errstate(all="ignore"):
             root = np.where(armed != 0, gap + offset, np.inf)
             error = (_ROUNDING * eps + self._rtol / 100) * size + abs(slope) * time_error
-            met = (root <= error) & ((slope < 0) | (root <= 0)) & (armed != 0)
-            return met, ((armed != 0) & ~(root >= -100 * error - _SMALLEST_OFFSET)).any(axis=1)
+            met = (armed != 0) & (((gap <= error) & (slope < 0)) | (root <= 0))
+            return met, ((armed != 0) & ~(root >= -100 * (error + self._fuzz))).any(axis=1)

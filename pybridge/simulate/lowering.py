@@ -30,12 +30,13 @@ from pybridge.simulate.switches import Boundary, Smoother, Switch, magnitudes
 
 @dataclass(frozen=True)
 class Watched:
-    """A boundary whose crossing the engine locates. Its root is `gap + offset`."""
+    """A boundary whose crossing the engine locates. Its root is `weight * (gap + offset)`."""
 
     switch: Switch
     boundary: Boundary
     slope: Expr  # the gap's rate of change
-    armed: Expr  # the next four are inputs
+    # The rest are inputs. The weight keeps a root near 1 in size, and is 0 to ignore it.
+    weight: Expr
     offset: Expr
     # For engines that can step over two crossings: `turn_side * slope + turn_offset` is a root too.
     turn_side: Expr
@@ -160,13 +161,13 @@ def _lower(
             else:
                 (slope,) = directional([boundary.gap], motion)
                 watched.append(Watched(switch, boundary, slope, *(new_input() for _ in range(4))))
-    roots = [where(w.armed, w.boundary.gap + w.offset, 1) for w in watched]
+    roots = [where(truth(w.weight), w.weight * (w.boundary.gap + w.offset), 1) for w in watched]
     # A population's exponent counts from its scale, but it wakes at an ordinary size.
     origins = {graph.state(index): log_size(scale) for index, scale in scales.items()}
     fronts = [_from_origin(front, origins) for front in dict.fromkeys(smoother.fronts)]
     steering: list[Expr] = []
     if not finds_every_root:
-        roots += [where(w.armed, w.turn_side * w.slope + w.turn_offset, 1) for w in watched]
+        roots += [where(truth(w.weight), w.turn_side * w.slope + w.turn_offset, 1) for w in watched]
         steering, fronts = _steering_rates(watched, fronts, span), []
 
     rates = (*rates, *steering)
@@ -220,9 +221,9 @@ def _steering_rates(watched: Sequence[Watched], fronts: Sequence[Expr], span: Ex
     waves = [w for w in watched if graph.operations([w.boundary.gap]) & {"sin", "cos", "tan"}]
     # This falls off so slowly that a pulse is seen from afar, however narrow it is.
     beacons = [(1 + z * z) ** -0.125 for z in fronts if _may_be_pulse(z)]
-    return [where(w.armed, w.slope, 0) for w in waves] + [graph.total(beacons) / span] * bool(
-        beacons
-    )
+    return [where(truth(w.weight), w.slope, 0) for w in waves] + [
+        graph.total(beacons) / span
+    ] * bool(beacons)
 
 
 def _may_be_pulse(front: Expr) -> bool:

@@ -6,6 +6,7 @@ brought up to date, so every engine sees smooth equations only.
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ _FIRST_LEG_STEPS, _LONGEST_LEG_STEPS = 400, 40_000
 _STEPS_PER_RESTART = 100  # what a stop for a switch or an event is charged to the budget
 _STEPS_PER_SPAN = 1000  # at least, for a model that depends on time
 _MOST_INSTANT_STOPS = 60
+_FAIR_TRIAL = 200_000  # steps, before a run that is far too slow is given up
 _STIFF_STEPS_TOLERATED = 20_000  # fewer than this cost less than starting again
 
 
@@ -44,7 +46,7 @@ class March:
         self._job, self._engine, self._lowered = job, engine, lowered
         self._state = state = RunState(job, lowered, initial, params)
         self.recorder = Recorder(job, state)
-        self._crossings = Crossings(state, job.rtol)
+        self._crossings = Crossings(state, job.rtol, job.atol)
         self._events = Events(job, state, self._crossings, self.recorder)
         max_step = float(state.span) / _STEPS_PER_SPAN if lowered.depends_on_time else np.inf
         self._settings = Settings(
@@ -80,21 +82,21 @@ class March:
         if watched:
             # A gap such as log(x) at x = 0 may be finite an instant later.
             nudged = np.minimum(end, start + 4 * state.slack(start) + state.span * 1000 * state.eps)
-            end = np.where(self._crossings.arm(rows), nudged, end)
+            crossing, newly_blind = self._crossings.arm(rows)
+            end = np.where(crossing, start, np.where(newly_blind, nudged, end))
         first, leg = self._advance(rows, start, end, allowance)
         state.t[rows], state.y[rows] = leg.t, leg.state
         self._steps[rows] += leg.steps
-        broke = leg.outcome == Outcome.BROKE
+        stalled = (leg.outcome == Outcome.PAUSED) & (leg.t - start <= state.slack(start))
+        broke = (leg.outcome == Outcome.BROKE) | stalled
         accepted = np.ones(len(rows), bool)
         if watched:
             met, overshot = self._crossings.reached(rows, start)
-            if not self._engine.FINDS_EVERY_ROOT:
-                # The run turned back beyond a boundary. Ending the leg there exposes the crossing.
-                accepted = ~overshot | broke | self._is_instant(start, leg.t)
-                again = rows[~accepted]
-                halfway = (start + leg.t) / 2
-                self._limit[rows] = np.where(accepted, last, np.where(leg.t < end, leg.t, halfway))
-                state.t[again], state.y[again] = start[~accepted], start_state[~accepted]
+            # The engine missed a crossing. Ending the leg there, or sooner, exposes it.
+            accepted = ~overshot | broke | self._is_instant(start, leg.t)
+            again, sooner = rows[~accepted], start + (leg.t - start) / 4
+            self._limit[rows] = np.where(accepted, last, np.where(leg.t < end, leg.t, sooner))
+            state.t[again], state.y[again] = start[~accepted], start_state[~accepted]
         self.recorder.copy(rows, accepted, first, leg.values)
         for row in rows[broke & self.recorder.is_running(rows)]:
             status, cause, retry = diagnose.breakdown(self._job, state, row)
@@ -120,7 +122,14 @@ class March:
         first, last = np.searchsorted(times, [start.min(), end.max()], side="right")
         params = state.evaluate(self._lowered.engine_params, rows)
         request = Request(start, end, state.y[rows], params, times[first:last], allowance)
-        return first, self._engine.advance(self._lowered.system, self._settings, request)
+        advance = functools.partial(self._engine.advance, self._lowered.system, self._settings)
+        if len(moving := np.flatnonzero(end > start)) == len(rows):
+            return first, advance(request)
+        leg = Leg.blank(request)
+        leg.outcome[:] = Outcome.ROOT
+        if moving.size:
+            leg.place(moving, advance(request.select(moving)))
+        return first, leg
 
     def _is_instant(self, start: Any, stop: Any) -> np.ndarray:
         state = self._state
@@ -148,8 +157,8 @@ class March:
         job, state = self._job, self._state
         paused = leg.outcome == Outcome.PAUSED
         self._steps[rows] += _STEPS_PER_RESTART * ~paused
-        instant = self._is_instant(start, leg.t) & (leg.outcome == Outcome.ROOT)
-        self._instant_stops[rows] = (self._instant_stops[rows] + 1) * instant
+        counted = self._instant_stops[rows] + (leg.outcome == Outcome.ROOT)
+        self._instant_stops[rows] = counted * self._is_instant(start, state.t[rows])
         for row in rows[unfinished & (self._instant_stops[rows] > _MOST_INSTANT_STOPS)]:
             self.recorder.end(row, Status.failed, diagnose.CHATTER)
 
@@ -163,7 +172,9 @@ class March:
                 self.stiff[row] = self.retry[row] = True
                 self.recorder.end(row, Status.failed, diagnose.STIFF)
         hopeless = (
-            paused & (needed > 1000 * job.max_steps) & (self._steps[rows] > job.max_steps / 50)
+            paused
+            & (needed > 1000 * job.max_steps)
+            & (self._steps[rows] > min(job.max_steps / 2, _FAIR_TRIAL))
         )
         spent = (self._steps[rows] >= job.max_steps) | hopeless
         for row in rows[unfinished & spent & self.recorder.is_running(rows)]:

@@ -134,6 +134,10 @@ class Logarithms:
         if node.op == "state" and node.value in self._scales:
             scale = self._scales[node.value]
             return self._note(scale * apply("exp", node), scale, node)
+        if node.op in ("lt", "le") and ZERO in args:  # a - b against 0 is a against b
+            side = args[0] is ZERO
+            if args[side].op == "sub" and all(map(self._form, args[side].args)):
+                args = list(args[side].args[:: -1 if side else 1])
         forms = [form for form in map(self._form, args) if form is not None]
         if not args or len(forms) < len(args) or not any(arg.varies for arg in args):
             return None
@@ -152,6 +156,12 @@ class Logarithms:
                 return apply("log", c) + u
             case "lt" | "le" if ZERO in args:
                 return apply(node.op, c, d)
+            case "lt" | "le":
+                # In logarithms, a threshold is found as precisely at 1e-30 as at 1.
+                sign = FUNCTIONS["sign"]
+                alike = apply("lt", 0, sign(c) * sign(d))
+                gap = sign(c) * (v + log_size(d) - (u + log_size(c)))
+                return apply(node.op, 0, where(alike, gap, sign(d) - sign(c)))
             case "pow" if args[1] is graph.const(2):
                 return self._note(args[0] * args[0], c * c, 2 * u)
             case "pow" | "sqrt" if node.op == "sqrt" or not args[1].varies:

@@ -30,7 +30,8 @@ class Recorder:
         if not accepted.all():
             rows, values = rows[accepted], values[accepted]
         low = self._filled[rows]
-        high = np.maximum(low, np.searchsorted(self._times, self._state.t[rows], side="right"))
+        t = self._state.t[rows]  # an output at this very time is left to `mark`
+        high = np.maximum(low, np.searchsorted(self._times, t - self._state.slack(t)))
         if (high > low).any():
             begin, end = low.min(), high.max()
             working = values[:, begin - first : end - first]

@@ -79,7 +79,7 @@ class Smoother:
             return args[0]
         if node.op != "pow" or (args[1].op == "const" and args[1].value <= _HIGHEST_GENTLE_POWER):
             return None
-        return args[1] / 2 * apply("log", args[0] * args[0] + 1e-24)
+        return args[1] / 2 * apply("log", args[0] * args[0] + 1e-16)
 
     def _piece(self, node: Expr, args: list[Expr]) -> Expr | None:
         a, b = args[0], args[-1]

@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import re
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -55,38 +56,38 @@ def advance_in_windows(system: System, settings: Settings, request: Request) -> 
     distance = max(request.max_steps, _STEPS_PER_WINDOW) / _STEPS_PER_DISTANCE
     controls = np.array([0, 0, distance, min(1e-2, settings.atol / settings.rtol), *pacing])
     inputs = np.hstack([request.state, request.params, np.tile(controls, (len(leg.t), 1))])
-    with _lock:
+
+    def configured() -> Any:
         solver = _compiled(system, paced)
         solver.ode_solver = getattr(pydiffsol, settings.method)
         solver.rtol, solver.atol = rtol, atol
+        return solver
+
+    with _lock:
+        runner = _Runner(configured, settings, request, leg)
         for row, own in enumerate(inputs):
-            _Run(solver, settings, request, leg, row, own).advance()
+            runner.advance(row, own)
     return leg
 
 
-class _Run:
+class _Runner:
     def __init__(
-        self,
-        solver: Any,
-        settings: Settings,
-        request: Request,
-        leg: Leg,
-        row: int,
-        inputs: np.ndarray,
+        self, configured: Callable[[], Any], settings: Settings, request: Request, leg: Leg
     ) -> None:
-        self._solver, self._leg, self._row, self._inputs = solver, leg, row, inputs
-        self._times, self._end = request.times, request.end[row]
+        self._configured, self._solver, self._leg = configured, configured(), leg
+        self._times, self._ends = request.times, request.end
         self._explicit = settings.method == "tsit45"
         self._size = request.state.shape[1]
 
-    def advance(self) -> None:
-        leg, row = self._leg, self._row
-        whole = window = self._end - leg.t[row]
+    def advance(self, row: int, inputs: np.ndarray) -> None:
+        self._row, self._inputs = row, inputs
+        leg, end = self._leg, self._ends[row]
+        whole = window = end - leg.t[row]
         crawling = False
         for _ in range(_MOST_WINDOWS):
             start = leg.t[row]
-            stop = self._end if window >= self._end - start else start + window
-            if stop - start <= 8 * np.spacing(abs(start)) + 1e-30 * whole and stop < self._end:
+            stop = end if window >= end - start else start + window
+            if stop - start <= 8 * np.spacing(abs(start)) + 1e-30 * whole and stop < end:
                 break
             floor = (stop - start) / _STEPS_PER_WINDOW if self._explicit else 0.0
             trouble = self._solve(stop, floor)
@@ -127,6 +128,12 @@ class _Run:
         except RuntimeError as error:
             time = _FAILURE_TIME.search(str(error))
             return (start + float(time[1]), True) if time else (start, False)
+        except BaseException as error:
+            if type(error).__name__ != "PanicException":  # Rust's, which no module exports
+                raise
+            _compiled.cache_clear()  # a solver that has panicked stays locked
+            self._solver = self._configured()
+            return start, False
         reached, values = solution.ts[: len(grid) - 1], solution.ys[:, : len(grid) - 1]
         if not np.isfinite(values).all():
             sound = np.isfinite(values).all(axis=0).argmin()
@@ -142,7 +149,7 @@ class _Run:
         leg.steps[row] += 1 + int(distance * _STEPS_PER_DISTANCE)
         if not finished and distance < 0.999 * self._inputs[_DISTANCE]:
             leg.outcome[row] = Outcome.ROOT
-        elif leg.t[row] == self._end:
+        elif leg.t[row] == self._ends[row]:
             leg.outcome[row] = Outcome.FINISHED
         return None
 

@@ -15,6 +15,7 @@ from pybridge.engines.protocol import Leg, Outcome, Request, Settings, System
 from pybridge.engines.taylor.kernel import kernel
 from pybridge.engines.taylor.propagate import propagate
 from pybridge.model.evaluate import evaluate
+from pybridge.model.graph import Expr
 
 _TIGHTENING = (1.0, 1e-3, 1e-9, 1e-18)  # all but the first are guarded against fronts
 _HEADROOM = 20  # heyoka's true errors lie about this far below its tolerance
@@ -23,26 +24,29 @@ _DORMANT = 15  # a front further than this from 0; leaps begin at about 60
 _FEWEST_OUTPUTS, _MOST_STEPS_PER_OUTPUT = 50, 16
 
 
-def advance_accurately(system: System, settings: Settings, request: Request) -> Leg:
+def advance_accurately(
+    system: System, settings: Settings, request: Request, shortenings: int = 4
+) -> Leg:
     if settings.digits is not None:
         tolerance = settings.rtol / 100
     else:
         tolerance = settings.rtol if all(system.logarithmic) else settings.rtol / 10_000
-    fronts = _fronts(system, request.start, request.state, request.params)
+    fronts = _at(system.fronts, request.start, request.state, request.params)
     heeded = np.isfinite(fronts)
     dense = len(request.times) >= max(_FEWEST_OUTPUTS, request.max_steps / _MOST_STEPS_PER_OUTPUT)
     unguarded = settings.digits is None and (not system.fronts or (dense and not system.roots))
     level = np.where(unguarded & ~(heeded & (abs(fronts) > _DORMANT)).any(axis=1), 0, 1)
-    request = dataclasses.replace(request, params=np.hstack([request.params, heeded]))
+    params = np.hstack([request.params, heeded * 1.0, np.zeros((len(level), 1))])
+    flagged = dataclasses.replace(request, params=params)
     leg: Leg | None = None
     for index, tightening in enumerate(_TIGHTENING):
         if not (rows := np.flatnonzero(level == index)).size:
             continue
         everyone = len(rows) == len(level)
-        asked = request if everyone else request.select(rows)
+        asked = flagged if everyone else flagged.select(rows)
         compiled = kernel(system, tolerance * tightening, index > 0, settings.many, settings.digits)
         part = propagate(compiled, asked, settings.max_step)
-        sound = _is_accurate(system, settings, part, tolerance * tightening)
+        sound = _is_accurate(system, settings, asked, part, tolerance * tightening)
         if index == 0 and system.fronts:
             sound &= _fronts_stayed_near(system, asked, part, heeded[rows])
         level[rows[~sound]] += 1
@@ -54,17 +58,27 @@ def advance_accurately(system: System, settings: Settings, request: Request) -> 
         if level.max() == index:
             break
     assert leg is not None
-    # States too far apart in size for any kernel are left to an engine that weighs each one.
     beyond = np.flatnonzero((level == len(_TIGHTENING)) & (leg.outcome != Outcome.BROKE))
     if beyond.size:
-        leg.place(beyond, Leg.blank(request.select(beyond)))
-        leg.outcome[beyond] = Outcome.BROKE
+        # Sizes drifted too far apart for any kernel. Roots are rescaled after a pause; if it is
+        # the states, they are left to an engine that weighs each one.
+        rest = request.select(beyond)
+        rest = dataclasses.replace(rest, end=rest.start + (leg.t[beyond] - rest.start) / 4)
+        if shortenings and (rest.end > rest.start).all():
+            part = advance_accurately(system, settings, rest, shortenings - 1)
+            part.outcome[part.outcome == Outcome.FINISHED] = Outcome.PAUSED
+        else:
+            part = Leg.blank(rest)
+            part.outcome[:] = Outcome.BROKE
+        leg.place(beyond, part)
     return leg
 
 
-def _fronts(system: System, t: np.ndarray, states: np.ndarray, params: np.ndarray) -> np.ndarray:
+def _at(
+    exprs: tuple[Expr, ...], t: np.ndarray, states: np.ndarray, params: np.ndarray
+) -> np.ndarray:
     t, states, params = (array.astype(float, copy=False) for array in (t, states, params))
-    return evaluate(system.fronts, t, states, params)
+    return evaluate(exprs, t, states, params)
 
 
 def _largest(values: np.ndarray) -> np.ndarray:
@@ -75,8 +89,8 @@ def _largest(values: np.ndarray) -> np.ndarray:
 def _fronts_stayed_near(
     system: System, request: Request, leg: Leg, heeded: np.ndarray
 ) -> np.ndarray:
-    along = _fronts(system, request.times, leg.values, request.params[:, None])
-    last = _fronts(system, leg.t, leg.state, request.params)
+    along = _at(system.fronts, request.times, leg.values, request.params[:, None])
+    last = _at(system.fronts, leg.t, leg.state, request.params)
     if not heeded.all():
         along, last = np.where(heeded[:, None], along, 0), np.where(heeded, last, 0)
     first, reached = np.searchsorted(request.times, [request.start, leg.t], "right")
@@ -85,15 +99,21 @@ def _fronts_stayed_near(
     return dense & near & (leg.outcome != Outcome.BROKE)
 
 
-def _is_accurate(system: System, settings: Settings, leg: Leg, tolerance: float) -> np.ndarray:
-    values, last = leg.values.astype(float, copy=False), leg.state.astype(float, copy=False)
+def _is_accurate(
+    system: System, settings: Settings, request: Request, leg: Leg, tolerance: float
+) -> np.ndarray:
+    values = leg.values.astype(float, copy=False)
     # The last point before a blow-up is reported to no one.
-    last = np.where((leg.outcome == Outcome.BROKE)[:, None], np.nan, last)
+    last = np.where((leg.outcome == Outcome.BROKE)[:, None], np.nan, leg.state.astype(float))
+    # Root functions count towards heyoka's idea of the largest state.
+    roots = _largest(_at(system.roots, request.times, values, request.params[:, None]))
+    largest = np.maximum(np.maximum(_largest(values), _largest(last)), roots)
     strictest = settings.rtol if all(system.logarithmic) else min(settings.rtol, settings.atol)
-    sound = tolerance * np.maximum(_largest(values), _largest(last)) <= _HEADROOM * strictest
+    sound = tolerance * largest <= _HEADROOM * strictest
     if not sound.all():
         sizes = abs(np.concatenate([values[~sound], last[~sound, None]], axis=1))
         allowed = np.where(system.logarithmic, settings.rtol, settings.atol + settings.rtol * sizes)
-        error = tolerance * np.maximum(sizes.max(axis=2, keepdims=True), 1)
-        sound[~sound] = ~((error > _HEADROOM * allowed) & (sizes != 0)).any(axis=(1, 2))
+        scale = np.maximum(sizes.max(axis=2), np.maximum(roots[~sound, None], 1))
+        too_large = (tolerance * scale[..., None] > _HEADROOM * allowed) & (sizes != 0)
+        sound[~sound] = ~too_large.any(axis=(1, 2))
     return sound

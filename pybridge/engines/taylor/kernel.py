@@ -65,7 +65,7 @@ class Precision:
 class Kernel:
     """A compiled integrator, lent out one copy to a thread.
 
-    A guarded kernel has one more parameter for each of the system's fronts: 1 to heed it.
+    A guarded kernel has more parameters: 1 or 0 to heed or ignore each front, and then a 0.
     """
 
     def __init__(
@@ -79,14 +79,17 @@ class Kernel:
         for node in nodes:
             made[node] = _translate(node, [made[arg] for arg in node.args], precision)
         roots = [made[root] for root in system.roots]
+        rates = [made[rate] for rate in system.rates]
         if fronts:
             roots.append(_guard([made[front] for front in fronts], system.params, precision))
+            # heyoka ignores an event that overflows. Times zero, it makes a state NaN instead.
+            rates[0] += hy.par[system.params + len(fronts)] * roots[-1]
         event = hy.t_event_batch if lanes > 1 else hy.t_event
         number_type = {key: value for key, value in precision.options.items() if key == "fp_type"}
         falling = {"direction": hy.event_direction.negative, "cooldown": precision.number(0)}
         shape = (len(system.rates), lanes)[: 1 + (lanes > 1)]
         self._prototype = (hy.taylor_adaptive_batch if lanes > 1 else hy.taylor_adaptive)(
-            [(hy.expression(f"y{i}"), made[rate]) for i, rate in enumerate(system.rates)],
+            [(hy.expression(f"y{i}"), rate) for i, rate in enumerate(rates)],
             precision.inward(np.zeros(shape)),
             tol=precision.number(tolerance),
             t_events=[event(root, **falling, **number_type) for root in roots],
