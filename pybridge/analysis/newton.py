@@ -1,0 +1,210 @@
+"""Newton's method from many starts at once, kept to non-negative states.
+
+SciPy's solvers take one start at a time, which is too slow for a search or a map.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pybridge.analysis.rounding import EPSILON
+from pybridge.analysis.system import System
+
+BATCH = 8192  # keeps the temporary arrays in the processor's cache
+_APPROACH_STEPS = 45
+_POLISH_STEPS = 120  # a triple root is approached by a third at each step
+_SINGULAR = 1e-11
+
+
+class Roots(NamedTuple):
+    """Equilibria, one a column. `point` says which column of the system's values each is for."""
+
+    point: np.ndarray
+    x: np.ndarray
+    error: np.ndarray  # how far rounding leaves each state in doubt
+    singular: np.ndarray
+
+    def take(self, which: np.ndarray) -> Roots:
+        return Roots(*columns(which, *self))
+
+
+def columns(which: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+    """The same columns of each array, by mask or by index."""
+    index = np.flatnonzero(which) if which.dtype == bool else which
+    return [array.take(index, axis=-1) for array in arrays]
+
+
+def join(parts: list[Roots]) -> Roots:
+    return Roots(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
+
+
+def converge(system: System, point: np.ndarray, x: np.ndarray) -> Roots:
+    """The equilibria reached from the starts `x`. A state that starts absent stays so if it can."""
+    parts = [Roots(point[:0], x[:, :0], x[:, :0], np.empty(0, bool))]
+    if point.size:
+        point, x = _approach(system, point, x)
+    for first in range(0, len(point), BATCH):
+        parts += _polish(system, point[first : first + BATCH], x[:, first : first + BATCH])
+    return join(parts)
+
+
+def linearised(
+    system: System, x: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Newton's matrix and residuals, with a row for each conserved total, and the plain rates.
+
+    Rates are taken per capita where they can be, so that the equilibria of smaller faces do not
+    attract the iteration. Multiplied out, that changes only the diagonal.
+    """
+    n = system.size
+    both = system.limits(system.graphs.rates + system.graphs.slopes, x, values)
+    rates, matrix = both[:n], both[n:].reshape(n, n, -1)
+    residual = rates - x if system.is_map else rates
+    for i in range(n):
+        if system.per_capita[i]:
+            matrix[i, i] -= np.where(x[i] != 0, rates[i] / x[i], system.is_map)
+        elif system.is_map:
+            matrix[i, i] -= 1
+    if system.totals.size:
+        residual = np.vstack([residual, system.weights @ x - system.totals[:, None]])
+        matrix = np.vstack([matrix, np.repeat(system.weights[:, :, None], x.shape[1], axis=2)])
+    return matrix, residual, rates
+
+
+def _restricted(
+    system: System, matrix: np.ndarray, x: np.ndarray, residual: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Hold at zero the absent states that have no cause to change, and say which they are."""
+    n = len(x)
+    held = (x == 0) & (residual[:n] == 0)
+    for i in np.flatnonzero(~system.per_capita):
+        # A rate that is zero only here still constrains the others, as in x' = y, y' = f(x).
+        held[i] &= ~((matrix[i] != 0) & (x > 0)).any(axis=0)
+    if held.any():
+        for i in range(n):
+            np.copyto(matrix[:, i], 0, where=held[i])
+            np.copyto(matrix[i], 0, where=held[i])
+            matrix[i, i] += held[i]
+    return matrix, held
+
+
+def _inverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of each matrix, or a least-squares one, and whether it is singular."""
+    rows, n, count = matrix.shape
+    if rows == n == 1:
+        inverse = 1 / matrix
+        doubtful = matrix[0, 0] == 0
+    elif rows == n == 2:
+        (a, b), (c, d) = matrix
+        along, across = a * d, b * c
+        determinant = along - across
+        inverse = np.array([[d, -b], [-c, a]]) / determinant
+        doubtful = np.abs(determinant) <= _SINGULAR * np.abs(along)
+    else:
+        inverse, doubtful = np.full((n, rows, count), np.nan), np.ones(count, bool)
+    singular = np.zeros(count, bool)
+    if doubtful.any():
+        at = np.flatnonzero(doubtful & np.isfinite(matrix).all(axis=(0, 1)))
+        inverse[..., at], singular[at] = _balanced_inverse(matrix.take(at, axis=2))
+    return inverse, singular
+
+
+def _balanced_inverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    rows, n, count = matrix.shape
+    row_size = np.abs(matrix).max(axis=1, keepdims=True)
+    row_size[row_size < 1e-290] = 1
+    column_size = np.abs(matrix / row_size).max(axis=0, keepdims=True)
+    column_size[column_size < 1e-290] = 1
+    stack = np.moveaxis(matrix / row_size / column_size, 2, 0)
+    inverse, singular = np.empty((count, n, rows)), np.zeros(count, bool)
+    plain = np.abs(np.linalg.det(stack)) > _SINGULAR if rows == n else np.zeros(count, bool)
+    if plain.any():
+        inverse[plain] = np.linalg.inv(stack[plain])
+    if not plain.all():
+        left, sizes, right = np.linalg.svd(stack[~plain], full_matrices=False)
+        kept = sizes > 1e-13
+        inverse[~plain] = (right.mT * np.where(kept, 1 / sizes, 0)[:, None]) @ left.mT
+        singular[~plain] = sizes[:, -1] < _SINGULAR
+    return np.moveaxis(inverse, 0, 2) / row_size.swapaxes(0, 1) / column_size.swapaxes(
+        0, 1
+    ), singular
+
+
+def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    return np.einsum("ijk,jk->ik", matrix, vector)
+
+
+def _target(system: System, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+    matrix, residual, rates = linearised(system, x, values)
+    matrix, held = _restricted(system, matrix, x, residual)
+    if system.is_map:  # growth factors are often exponentials, which their logarithm straightens
+        for i in np.flatnonzero(system.per_capita):
+            straight = rates[i] * np.log(rates[i] / x[i])
+            np.copyto(residual[i], straight, where=np.isfinite(straight))
+    return (x - _times(_inverse(matrix)[0], residual)) * ~held
+
+
+def _approach(system: System, point: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Iterate until the steps are small, dropping the starts that lead nowhere."""
+    near, before = [], np.full_like(x, np.nan)
+    can_vanish = ~system.per_capita[:, None]
+    for iteration in range(_APPROACH_STEPS):
+        values = system.values.take(point, axis=1)
+        target = np.hstack([
+            _target(system, x[:, first : first + BATCH], values[:, first : first + BATCH])
+            for first in range(0, len(point), BATCH)
+        ])  # fmt: skip
+        close = 1e-2 if iteration == _APPROACH_STEPS - 1 else 1e-7
+        arrived = (np.abs(target - x) <= close * x).all(axis=0)
+        near.append(columns(arrived, point, target))
+        going = ~arrived & np.isfinite(target).all(axis=0)
+        point, x, target, before = columns(going, point, x, target, before)
+        settled = (np.abs(target - before) <= 1e-3 * np.abs(target)).all(axis=0)
+        outside = settled & (target < -10 * x).any(axis=0)
+        moved = np.where(target > 0, np.minimum(target, np.where(x > 0, 20 * x, np.inf)), x / 8)
+        if can_vanish.any():
+            # A state that is still falling this late is heading for a multiple root at zero.
+            vanishing = 0.9 if iteration == _APPROACH_STEPS - 12 else 1e-7
+            moved[can_vanish & (np.abs(target) <= vanishing * x)] = 0
+        point, x, before = columns(~outside, point, moved, target)
+        if not point.size:
+            break
+    return np.concatenate([at for at, _ in near]), np.hstack([found for _, found in near])
+
+
+def rounding_of(system: System, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The largest residuals that rounding alone can explain."""
+    noise = system.limits(system.graphs.rate_errors, x, values)
+    if system.is_map:
+        noise += np.abs(x)
+    if system.totals.size:
+        noise = np.vstack([noise, 100 * np.abs(system.weights) @ np.abs(x)])
+    return 4 * EPSILON * np.where(np.isfinite(noise), noise, 0)
+
+
+def _polish(system: System, point: np.ndarray, x: np.ndarray) -> list[Roots]:
+    """Keep the points whose residuals can be brought down to rounding error."""
+    found = []
+    for _ in range(_POLISH_STEPS):
+        if not point.size:
+            break
+        values = system.values.take(point, axis=1)
+        matrix, residual, _ = linearised(system, x, values)
+        inverse, singular = _inverse(_restricted(system, matrix, x, residual)[0])
+        noise = rounding_of(system, x, values)
+        absent = x == 0
+        step, error = _times(inverse, residual), 2 * _times(np.abs(inverse), noise)
+        step[absent], error[absent] = 0, 0
+        solved = (np.abs(residual) <= noise).all(axis=0)
+        # A state smaller than its own error is absent, if the equations allow that.
+        lost = solved & (error > x)
+        done = solved & ~lost.any(axis=0)
+        best = np.where((np.abs(step) <= 1e-12 * x).all(axis=0), x - step, x)
+        found.append(Roots(point, best, np.nan_to_num(error), singular).take(done))
+        improving = (np.abs(step) <= 0.1 * x).all(axis=0) & (step != 0).any(axis=0)
+        point, x = columns(
+            ~done & (solved | improving), point, np.where(solved, x * ~lost, x - step)
+        )
+    return found
