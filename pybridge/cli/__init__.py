@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from pybridge import __version__
-from pybridge.cli import models, simulate
+from pybridge.cli import julia, models, simulate
 from pybridge.cli.messages import plain_messages
 
 app = typer.Typer(
@@ -19,6 +19,7 @@ app = typer.Typer(
 app.command()(models.models)
 app.command()(simulate.solve)
 app.command()(simulate.ensemble)
+app.add_typer(julia.app, name="julia")
 
 
 def _show_version(asked: bool) -> None:
