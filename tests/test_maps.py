@@ -181,7 +181,7 @@ def test_bad_fractions_are_refused():
     with pytest.raises(ValueError, match="3 patches"):
         pb.solve(model, 1, {"x": [1, 2]})
     crowded = pb.discrete(lambda x=0.3: 2 * pb.migrate(x, x)).on(pb.ring(3))
-    with pytest.raises(pb.SolveError, match="t = 3: .*migration fraction"):
+    with pytest.raises(pb.SolveError, match=r"t = 3: .*migration fraction"):
         pb.solve(crowded, 5)
 
 

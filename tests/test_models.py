@@ -17,15 +17,19 @@ TRACEABLE = {
     "arithmetic": lambda x, y: -x / y + 2**x - abs(y) ** 1.5 + x % y + x // 0.3 + 1 / x,
     "logic": lambda x, y: np.where((x > 0) & ~(y >= 1) | (x <= -1), x, 2 * (y < x)),
     "kinks": lambda x, y: np.clip(x, -0.5, 1) + np.minimum(x, y) * np.maximum(0, y) + np.sign(x),
-    "rounding": lambda x, y: np.floor(x) + np.ceil(y) + np.round(x, 1) + np.trunc(y) + np.fmod(x, y),
+    "rounding": lambda x, y: (
+        np.floor(x) + np.ceil(y) + np.round(x, 1) + np.trunc(y) + np.fmod(x, y)
+    ),
     "arrays": lambda x, y: np.exp(A @ np.array([x, y]) / 9).sum() + np.dot([x, y], A[0] * x),
     "reductions": lambda x, y: np.sum([x, y]) + np.mean([x, 2]) + np.prod(x * A) + np.max(y * A),
     "norms": lambda x, y: np.hypot(x, y) + np.arctan2(y, x) + np.logaddexp(x, y) + np.cbrt(x),
-    "tables": lambda x, y: np.interp(x, [-1, 0, 1], [2, 0, 5], left=7) + np.interp(y, [0, 1], [1, 3], period=1.5),
+    "tables": lambda x, y: (
+        np.interp(x, [-1, 0, 1], [2, 0, 5], left=7) + np.interp(y, [0, 1], [1, 3], period=1.5)
+    ),
     "select": lambda x, y: np.select([x < 0, x < 1], [y, x], 3) + np.heaviside(y, 0.5),
     "special": lambda x, y: special.expit(x) + special.erf(y) + np.log2(1 + x * x) + np.e**y,
     "trigonometry": lambda x, y: np.arcsin(np.sin(x) / 2) + np.arctan(y) * np.tanh(x) + np.cosh(y),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("function", TRACEABLE.values(), ids=TRACEABLE)

@@ -81,11 +81,17 @@ class Leg:
     steps: np.ndarray  # (runs,) steps taken, or an estimate
 
     @classmethod
-    def blank(cls, request: Request) -> Leg:
-        """A leg in which no run has moved yet, for an engine to fill in."""
+    def blank(cls, request: Request, by_state: bool = False) -> Leg:
+        """A leg in which no run has moved yet, for an engine to fill in.
+
+        With `by_state`, each state's values lie together in memory, rather than each time's.
+        """
         runs, states = request.state.shape
+        values = np.full(runs * len(request.times) * states, np.nan, request.state.dtype)
+        if by_state:
+            values = values.reshape(states, runs, len(request.times)).transpose(1, 2, 0)
         return cls(
-            np.full((runs, len(request.times), states), np.nan, request.state.dtype),
+            values.reshape(runs, len(request.times), states),
             request.start.copy(),
             request.state.copy(),
             np.full(runs, Outcome.PAUSED, np.int64),

@@ -122,16 +122,21 @@ def evaluate(
 ) -> np.ndarray:
     """Evaluate at many points at once, quietly: states (..., n), params (..., m) -> (..., k)."""
     t = np.asarray(t, float if digits is None else object)
-    shape = np.broadcast_shapes(t.shape, states.shape[:-1], params.shape[:-1])
-    result = np.empty((*shape, len(exprs)), np.result_type(states, params, float))
-    if not result.size:
-        return result
-    function = evaluator(tuple(exprs), digits)
-    with np.errstate(all="ignore"):
-        if result.size == len(exprs):  # NumPy's scalars are many times faster than its arrays
-            result[...] = function(t.ravel()[0], states.ravel(), params.ravel())
-            return result
-        columns = [[array[..., i] for i in range(array.shape[-1])] for array in (states, params)]
-        for index, value in enumerate(function(t, *columns)):
-            result[..., index] = value
-    return result
+    shape = states.shape[:-1]
+    if not shape == params.shape[:-1] == t.shape:
+        shape = np.broadcast_shapes(t.shape, shape, params.shape[:-1])
+    # Each expression's values lie together in memory, which makes work on them fast.
+    result = np.empty((len(exprs), *shape), np.result_type(states, params, float))
+    if result.size:
+        function = evaluator(tuple(exprs), digits)
+        with np.errstate(all="ignore"):
+            if result.size == len(exprs):  # NumPy's scalars are many times faster than its arrays
+                result.ravel()[:] = function(t.ravel()[0], states.ravel(), params.ravel())
+            else:
+                for index, value in enumerate(function(t, _columns(states), _columns(params))):
+                    result[index] = value
+    return result.transpose(*range(1, result.ndim), 0)
+
+
+def _columns(array: np.ndarray) -> np.ndarray:
+    return array.transpose(-1, *range(array.ndim - 1))

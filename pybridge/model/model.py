@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
@@ -27,6 +28,8 @@ TABLE_COLUMNS = ("t", "run", "patch", "variable", "value", "status", "t_stop", "
 
 def check_number(name: str, value: Any) -> Any:
     """Return a finite real number as a float, or as it is if it can hold more digits."""
+    if type(value) is float and math.isfinite(value):
+        return value
     if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, numbers.Real | Decimal):
@@ -75,7 +78,7 @@ class Model:
         network: Network | None = None,
     ) -> None:
         _check_names(list(initial), list(params))
-        _check_movement(kind, exprs)
+        _check_movement(kind, tuple(exprs))
         fields = vars(self)
         fields.update(name=name, kind=kind, description=description, states=tuple(initial))
         fields.update(_exprs=tuple(exprs), _network=network, events=as_events(events))
@@ -228,7 +231,8 @@ def _check_names(states: list[str], params: list[str]) -> None:
         raise ValueError(f"{listing(sorted(both))} names a state and a parameter. Rename one.")
 
 
-def _check_movement(kind: Kind, exprs: Sequence[Expr]) -> None:
+@functools.lru_cache(maxsize=64)
+def _check_movement(kind: Kind, exprs: tuple[Expr, ...]) -> None:
     wrong, right = ("migrate", "diffuse") if kind == "ode" else ("diffuse", "migrate")
     if wrong in graph.operations(exprs):
         what = "An ODE" if kind == "ode" else "A map"

@@ -93,7 +93,9 @@ FUNCTIONS: dict[str, Callable[..., Expr]] = {
     "float_power": _power,
     "remainder": _binary("mod"),
     "mod": _binary("mod"),
-    "floor_divide": lambda a, b: apply("floor", a / b),
+    "floor_divide": lambda a, b: apply(
+        "floor", (a - apply("mod", a, b)) / b + 0.5
+    ),  # 1 // 0.1 is 9
     "fmod": lambda a, b: a - b * _trunc(a / b),
     "negative": _unary("neg"),
     "positive": lambda x: x,

@@ -37,15 +37,26 @@ def run_chunk(job: Job, columns: Columns, runs: int, pulse: Pulse | None = None)
     """Simulate `runs` runs, whose values differ from the model's as `columns` says."""
     with working_precision(job.digits):
         if job.model.kind == "discrete":
-            return Generations(job, columns, runs).run(pulse)
-        if job.digits is not None or len(job.times) >= FEWEST_INSPECTIONS:
-            return _by_pattern(job, columns, runs, pulse)
-        # The checks on accuracy look at the outputs, so they need enough of them.
-        extra = np.linspace(job.times[0], job.times[-1], FEWEST_INSPECTIONS)
-        times = np.union1d(job.times, extra)
-        batch = _by_pattern(dataclasses.replace(job, times=times), columns, runs, pulse)
-        batch.values = batch.values[:, np.searchsorted(times, job.times)]
-        return batch
+            batch = Generations(job, columns, runs).run(pulse)
+        elif job.digits is not None or len(job.times) >= FEWEST_INSPECTIONS:
+            batch = _by_pattern(job, columns, runs, pulse)
+        else:
+            # The checks on accuracy look at the outputs, so they need enough of them.
+            extra = np.linspace(job.times[0], job.times[-1], FEWEST_INSPECTIONS)
+            times = np.union1d(job.times, extra)
+            batch = _by_pattern(dataclasses.replace(job, times=times), columns, runs, pulse)
+            batch.values = batch.values[:, times.searchsorted(job.times)]
+    if job.digits is not None:
+        _drop_guard_digits(batch, job.digits)
+    return batch
+
+
+def _drop_guard_digits(batch: Batch, digits: int) -> None:
+    import mpmath
+
+    rounded = np.frompyfunc(lambda value: mpmath.mpf(value, dps=digits), 1, 1)
+    for array in (batch.values, batch.final, *(fired.states for fired in batch.fired)):
+        array[...] = rounded(array)
 
 
 def _by_pattern(job: Job, columns: Columns, runs: int, pulse: Pulse | None) -> Batch:

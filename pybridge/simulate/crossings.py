@@ -33,9 +33,8 @@ class Crossings:
         self._modes = [switch.mode.value for switch in lowered.switches]
         # States that are not populations are known only to within the absolute tolerance.
         plain = {graph.state(i) for i in range(lowered.states) if i not in lowered.scales}
-        self._fuzz = np.array([
-            atol / 100 * (not plain.isdisjoint(graph.walk([w.boundary.gap]))) for w in lowered.watched
-        ])  # fmt: skip
+        reads_plain = [not plain.isdisjoint(graph.walk([w.boundary.gap])) for w in lowered.watched]
+        self._fuzz = atol / 100 * np.array(reads_plain)
         self._times = tuple(timed.time for timed in lowered.timed)
         self._slots = {
             name: [getattr(watched, name).value for watched in lowered.watched]

@@ -95,6 +95,8 @@ class Lowered:
 def populations(model: Model, params: np.ndarray) -> np.ndarray:
     """Which states of each run to integrate in logarithms: (runs, params) -> (runs, states)."""
     conditions = _population_conditions(model._exprs, model._bound_events, model._network)
+    if {ZERO, graph.ONE}.issuperset(conditions):
+        return np.array([[holds is graph.ONE for holds in conditions]]).repeat(len(params), axis=0)
     return evaluate(conditions, 0.0, params[:, :0], params) != 0
 
 
@@ -113,8 +115,10 @@ def lower(
     """`logarithmic` defaults to what `populations` finds for the model's own parameters."""
     patches = 1 if model._network is None else model._network.size
     if logarithmic is None:
-        params = np.array([np.broadcast_to(value, patches) for value in model.params.values()])
-        logarithmic = tuple(populations(model, params.astype(float).reshape(1, -1))[0].tolist())
+        params = np.empty((len(model.params), patches))
+        for index, value in enumerate(model.params.values()):
+            params[index] = value
+        logarithmic = tuple(populations(model, params.reshape(1, -1))[0].tolist())
     shape = model._exprs, model._bound_events, model._network, len(model.params) * patches
     return _lower(*shape, logarithmic, finds_every_root)
 

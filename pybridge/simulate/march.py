@@ -119,7 +119,7 @@ class March:
     ) -> tuple[int, Leg]:
         """Call the engine; also give the index of the first output time that it was asked for."""
         state, times = self._state, self._job.times
-        first, last = np.searchsorted(times, [start.min(), end.max()], side="right")
+        first, last = times.searchsorted([start.min(), end.max()], side="right")
         params = state.evaluate(self._lowered.engine_params, rows)
         request = Request(start, end, state.y[rows], params, times[first:last], allowance)
         advance = functools.partial(self._engine.advance, self._lowered.system, self._settings)

@@ -25,6 +25,8 @@ from pybridge.simulate.times import output_times
 
 RTOL, ATOL, MAX_STEPS = 1e-10, 1e-12, 10_000_000
 _MOST_DIGITS = 250
+# In operations. Beyond these, diffsol would spend longer compiling than SciPy takes to solve.
+_LARGEST_DIFFSOL_RUN, _LARGEST_DIFFSOL_ENSEMBLE = 600, 2000
 
 
 def make_job(
@@ -61,8 +63,10 @@ def make_job(
         rtol = atol = 10.0**-digits
     with working_precision(digits):
         times = output_times(model, t, points, digits)
-    choose = _for_map if model.kind == "discrete" else _for_ode
-    attempts = choose(model, engine, method, digits)
+    if model.kind == "discrete":
+        attempts = _for_map(model, engine, method, digits)
+    else:
+        attempts = _for_ode(model, engine, method, digits, many)
     return Job(
         model, times, attempts, float(rtol), float(atol), digits, max_step, int(max_steps), many
     )
@@ -133,11 +137,11 @@ def _for_map(
 
 
 def _for_ode(
-    model: Model, engine: str | None, method: str | None, digits: int | None
+    model: Model, engine: str | None, method: str | None, digits: int | None, many: bool
 ) -> tuple[Attempt, ...]:
     engine = (os.environ.get("PYBRIDGE_ENGINE") or "auto") if engine is None else engine
     if engine == "auto" and method is None:
-        return _automatic(model, digits)
+        return _automatic(model, digits, many)
     if engine == "auto":
         engine = _engine_with(method)
     chosen = registry.load(engine)
@@ -168,12 +172,21 @@ def _objection(name: str, model: Model, digits: int | None) -> str | None:
     return engine.unsuitable(lower(model, engine.FINDS_EVERY_ROOT).system, digits)
 
 
-def _automatic(model: Model, digits: int | None) -> tuple[Attempt, ...]:
+@functools.lru_cache(maxsize=64)
+def _size(exprs: tuple[Expr, ...]) -> int:
+    return sum(node.varies for node in graph.walk(exprs))
+
+
+def _automatic(model: Model, digits: int | None, many: bool) -> tuple[Attempt, ...]:
     attempts: list[Attempt] = []
     for name in registry.NAMES:
         # SciPy is the last resort: it follows only when nothing before it copes with stiffness.
         if name == "scipy" and any(attempt.engine != "taylor" for attempt in attempts):
             break
+        if name == "diffsol":
+            size = _size(model._exprs) * (1 if model._network is None else model._network.size)
+            if size > (_LARGEST_DIFFSOL_ENSEMBLE if many else _LARGEST_DIFFSOL_RUN):
+                continue
         if registry.may_be_chosen(name) and not _objection(name, model, digits):
             attempts += [Attempt(name, method) for method in registry.load(name).DEFAULT_METHODS]
     if not attempts:

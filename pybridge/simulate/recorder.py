@@ -31,7 +31,7 @@ class Recorder:
             rows, values = rows[accepted], values[accepted]
         low = self._filled[rows]
         t = self._state.t[rows]  # an output at this very time is left to `mark`
-        high = np.maximum(low, np.searchsorted(self._times, t - self._state.slack(t)))
+        high = np.maximum(low, self._times.searchsorted(t - self._state.slack(t)))
         if (high > low).any():
             begin, end = low.min(), high.max()
             working = values[:, begin - first : end - first]
@@ -41,8 +41,8 @@ class Recorder:
         """Write the present state to any output at the present time, which is after its events."""
         t = self._state.t[rows]
         slack = self._state.slack(t)
-        low = np.searchsorted(self._times, t - slack, side="left")
-        high = np.searchsorted(self._times, t + slack, side="right")
+        low = self._times.searchsorted(t - slack, side="left")
+        high = self._times.searchsorted(t + slack, side="right")
         due = (high > low) & (self.batch.status[rows] < Status.diverged)
         if due.any():
             self._write(rows[due], low[due], high[due], self._state.current(rows[due])[:, None])

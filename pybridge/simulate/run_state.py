@@ -34,7 +34,7 @@ class RunState:
         self.inputs[:, : params.shape[1]] = params
         self.inputs[:, lowered.span.value] = self.span
         self.inputs[:, lowered.nearly_zero.value] = min(job.atol, _NEARLY_ZERO)
-        self._logs, self._scales = list(lowered.scales), list(lowered.scales.values())
+        self._logs, self._scales = np.array([*lowered.scales.items()], int).reshape(-1, 2).T
         self.y[:, : lowered.states] = initial
         self.inputs[:, self._scales] = initial[:, self._logs]
         self.y[:, self._logs] = 0
@@ -49,7 +49,7 @@ class RunState:
     def populations(self, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Turn `y`, shaped (rows, times, working states), into the model's states, in place."""
         y = y[..., : self.lowered.states]
-        if not self._logs:
+        if not self._logs.size:
             return y
         if self.digits is None:
             exp: Any = np.exp
@@ -57,10 +57,11 @@ class RunState:
             from pybridge.model.multiprecision import FUNCTIONS
 
             exp = FUNCTIONS["exp"]
-        scales = self.inputs[rows[:, None], self._scales][:, None]
+        scales = self.inputs[rows[:, None, None], self._scales]
         with np.errstate(all="ignore"):
             if len(self._logs) == y.shape[-1]:
-                y[...] = exp(y) * scales
+                exp(y, out=y)
+                y *= scales
             else:
                 y[..., self._logs] = exp(y[..., self._logs]) * scales
         return y

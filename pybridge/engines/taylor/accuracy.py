@@ -83,19 +83,19 @@ def _at(
 
 def _largest(values: np.ndarray) -> np.ndarray:
     """The largest size in each run, ignoring the NaNs that stand for outputs not reached."""
-    return np.fmax.reduce(abs(values).reshape(len(values), -1), axis=1, initial=0)
+    return np.fmax.reduce(abs(values), axis=tuple(range(1, values.ndim)), initial=0)
 
 
 def _fronts_stayed_near(
     system: System, request: Request, leg: Leg, heeded: np.ndarray
 ) -> np.ndarray:
     along = _at(system.fronts, request.times, leg.values, request.params[:, None])
-    last = _at(system.fronts, leg.t, leg.state, request.params)
-    if not heeded.all():
-        along, last = np.where(heeded[:, None], along, 0), np.where(heeded, last, 0)
-    first, reached = np.searchsorted(request.times, [request.start, leg.t], "right")
+    first, reached = request.times.searchsorted([request.start, leg.t], "right")
+    farthest = np.fmax.reduce(abs(along), axis=1)
+    if (request.times[reached - 1] != leg.t).any():
+        farthest = np.fmax(farthest, abs(_at(system.fronts, leg.t, leg.state, request.params)))
     dense = leg.steps <= _MOST_STEPS_PER_OUTPUT * (reached - first)
-    near = np.maximum(_largest(along), _largest(last)) <= _DORMANT
+    near = ~(heeded & (farthest > _DORMANT)).any(axis=1)
     return dense & near & (leg.outcome != Outcome.BROKE)
 
 
@@ -106,7 +106,9 @@ def _is_accurate(
     # The last point before a blow-up is reported to no one.
     last = np.where((leg.outcome == Outcome.BROKE)[:, None], np.nan, leg.state.astype(float))
     # Root functions count towards heyoka's idea of the largest state.
-    roots = _largest(_at(system.roots, request.times, values, request.params[:, None]))
+    roots = np.zeros(len(last))
+    if system.roots:
+        roots = _largest(_at(system.roots, request.times, values, request.params[:, None]))
     largest = np.maximum(np.maximum(_largest(values), _largest(last)), roots)
     strictest = settings.rtol if all(system.logarithmic) else min(settings.rtol, settings.atol)
     sound = tolerance * largest <= _HEADROOM * strictest

@@ -14,7 +14,7 @@ _FINISHED, _NOT_FINITE = hy.taylor_outcome.time_limit, hy.taylor_outcome.err_nf_
 
 
 def propagate(kernel: Kernel, request: Request, max_step: float) -> Leg:
-    leg = Leg.blank(request)
+    leg = Leg.blank(request, by_state=True)
     with kernel.integrator() as integrator:
         (_batches if kernel.lanes > 1 else _singly)(kernel, integrator, request, max_step, leg)
     return leg
@@ -22,7 +22,7 @@ def propagate(kernel: Kernel, request: Request, max_step: float) -> Leg:
 
 def _grid(start: Any, end: Any, times: np.ndarray) -> tuple[np.ndarray, int, int]:
     """The start, the outputs between, and the end; then where the outputs lie in `times`."""
-    first, before_end = np.searchsorted(times, start, "right"), np.searchsorted(times, end)
+    first, before_end = times.searchsorted(start, "right"), times.searchsorted(end)
     grid = np.concatenate([[start], times[first:before_end], [end]])
     return grid, first, before_end + int(before_end < len(times) and times[before_end] == end)
 
