@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
+from support import ode
 
 import pybridge as pb
+from pybridge.model.evaluate import evaluate
+from pybridge.model.graph import ARITHMETIC, SMOOTH_FUNCTIONS, walk
+from pybridge.simulate.lowering import lower
 
 SPECIES = 4
 
@@ -46,3 +50,55 @@ def test_competition_matches_an_independent_solution(seed, engine):
     )
     assert_array_equal(np.sign(sol.values), np.tile(np.sign(start), (101, 1)))
     assert_allclose(sol.values, exact.y.T, rtol=1e-6)
+
+
+TERMS = [
+    "max({a} - 0.6, 0)", "min({a}, {b})", "abs({a} - 1)", "sqrt(abs({a}))", "tanh({a} - {b})",
+    "where(t % 0.7 < 0.15, 1, 0)", "interp({a}, [0.2, 0.7, 1.5], [0, 1, 0.3])",
+    "max(abs({a})^n, 0.5)", "(abs({a})^n * 3) % 2 * (t < 1)", "exp(-20 * ({a} - 1)^2)",
+    "where(sin(3 * t) > 0.5, {a}, 0)", "1 - exp(-abs({a}))",
+]  # fmt: skip
+
+
+def kinked_model(seed):
+    rng = np.random.default_rng(seed)
+
+    def term():
+        return (
+            "(" + rng.choice(TERMS).format(a=rng.choice(["x", "y"]), b=rng.choice(["x", "y"])) + ")"
+        )
+
+    equations = {"x": f"x * (1 - x + tanh({term()} - {term()}))", "y": f"tanh({term()}) + 0.1 - y"}
+    return ode(equations, {"x": 0.3, "y": 0}, n=2.5)
+
+
+@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("finds_every_root", [True, False])
+def test_engines_are_given_smooth_systems_only(seed, finds_every_root):
+    system = lower(kinked_model(seed), finds_every_root).system
+    allowed = {
+        "const",
+        "time",
+        "state",
+        "param",
+        "neg",
+        "pow",
+        "where",
+        *ARITHMETIC,
+        *SMOOTH_FUNCTIONS,
+    }
+    for node in walk([*system.rates, *system.roots, *system.fronts]):
+        assert node.op in allowed or (node.op == "abs" and not finds_every_root)
+        assert node.op != "where" or node.args[0].op == "param"
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_kinked_models_match_small_steps_through_the_kinks(seed, engine):
+    model = kinked_model(seed)
+
+    def rates(t, y):
+        return evaluate(model._exprs, t, y, np.array([2.5]))
+
+    sol = pb.solve(model, 4, points=9, engine=engine)
+    plain = solve_ivp(rates, (0, 4), [0.3, 0], "RK45", sol.t, rtol=1e-11, atol=1e-12, max_step=0.02)
+    assert_allclose(sol.values, plain.y.T, rtol=1e-6)

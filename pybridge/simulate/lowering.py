@@ -163,7 +163,7 @@ def _lower(
             if (time := _crossing_time(switch, boundary)) is not None:
                 timed.append(Timed(switch, boundary, time))
             else:
-                (slope,) = directional([boundary.gap], motion)
+                (slope,) = graph.rewrite(directional([boundary.gap], motion), _branchless)
                 watched.append(Watched(switch, boundary, slope, *(new_input() for _ in range(4))))
     roots = [where(truth(w.weight), w.weight * (w.boundary.gap + w.offset), 1) for w in watched]
     # A population's exponent counts from its scale, but it wakes at an ordinary size.
@@ -193,6 +193,13 @@ def _lower(
         conditions=conditions,
         depends_on_time=any("time" in expr.reads for expr in (*rates, *roots)),
     )
+
+
+def _branchless(node: Expr, args: list[Expr]) -> Expr | None:
+    """The slope of `abs` is the one comparison that differentiating a smooth system brings back."""
+    if node.op != "where" or not args[0].varies:
+        return None
+    return args[0].args[0] / apply("abs", args[0].args[0])
 
 
 def _from_origin(front: Expr, origins: dict[Expr, Expr]) -> Expr:
