@@ -1,0 +1,156 @@
+"""What a model's long run looks like at each value of one parameter."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pybridge._errors import unknown_name
+from pybridge.analysis import orbits
+from pybridge.model import graph
+from pybridge.model.events import BoundEvent, when
+from pybridge.model.model import Model, check_model
+from pybridge.simulate import tables
+from pybridge.simulate.job import Columns, Status
+from pybridge.simulate.plan import check_range
+
+_DEFAULT_LENGTHS = {"discrete": (1000, 100), "ode": (1000.0, 200.0)}
+
+
+def orbit_diagram(
+    model: Model,
+    name: str,
+    values: Any,
+    *,
+    transient: float | None = None,
+    keep: float | None = None,
+    variables: str | Sequence[str] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    params: Mapping[str, Any] | None = None,
+) -> pd.DataFrame:
+    """Sample the attractor at each value of a parameter.
+
+    Every value starts from the same state. A map gives its last `keep` generations. An ODE gives
+    each state's local maxima and minima, located as events, or its last value if it has none.
+
+    Parameters
+    ----------
+    name, values
+        The parameter (or initial value) to vary, and its values.
+    transient
+        The generations or the time to discard first: by default 1000. Close to a bifurcation,
+        runs settle slowly and need more.
+    keep
+        The generations (by default 100) or the time (200) to sample after that.
+    variables
+        The states to report: by default all.
+
+    Returns
+    -------
+    DataFrame
+        The parameter, `patch` (networks), `variable` and `value`, in order of time for each
+        variable. A run that breaks down has NaN, and there is one warning.
+    """
+    model = check_model(model).replace(initial=initial, params=params)
+    if name not in (known := [*model.params, *model.states]):
+        raise ValueError(unknown_name("parameter", name, known))
+    if np.ndim(values) != 1:
+        raise ValueError(
+            f"values must be a flat list, such as np.linspace(1, 3, 200), got {values!r}."
+        )
+    columns = orbits.run_columns(model, {name: values}, initial, params)
+    names = [variables] if isinstance(variables, str) else list(variables or model.states)
+    for variable in names:
+        if variable not in model.states:
+            raise ValueError(unknown_name("state", variable, model.states))
+    chosen = [model.states.index(variable) for variable in dict.fromkeys(names)]
+    is_map = model.kind == "discrete"
+    transient = _DEFAULT_LENGTHS[model.kind][0] if transient is None else transient
+    keep = _DEFAULT_LENGTHS[model.kind][1] if keep is None else keep
+    remedy = "It counts whole generations." if is_map else "It is a length of time."
+    check_range("transient", transient, 0, 1e15, remedy, whole=is_map)
+    check_range(
+        "keep", keep, 1 if is_map else 1e-9 * transient + 1e-300, 1e15, remedy, whole=is_map
+    )
+    sample = _generations if is_map else _extrema
+    table, status = sample(model, columns, chosen, transient, keep)
+    orbits.warn_of_breakdowns(status, "Their values are NaN.")
+    return table
+
+
+def _generations(
+    model: Model, columns: Columns, chosen: list[int], transient: float, keep: float
+) -> tuple[pd.DataFrame, np.ndarray]:
+    times = np.append(0, np.arange(int(transient), int(transient + keep)) + 1)
+    result = orbits.quiet_ensemble(model, times, columns, points=2 if keep == 1 else None)
+    kept = result.values.reshape(len(result), len(times), len(model.states), -1)[:, 1:, chosen]
+    kept[orbits.statuses(result) >= Status.diverged] = np.nan
+    variables = tuple(model.states[index] for index in chosen)
+    keys = tables.key_columns(
+        {**columns, **tables.patch_axis(model), "variable": variables, "value": times[1:]}
+    )
+    keys["value"] = kept.transpose(0, 3, 2, 1).ravel()
+    return pd.DataFrame(keys, copy=False), orbits.statuses(result)
+
+
+class _Watched(Model):
+    """A model with an event at each turning point of some states, named for the state."""
+
+    _watching: tuple[Model, list[int]]
+
+    def __init__(self, model: Model, chosen: list[int]) -> None:
+        super().__init__(**model._arguments())
+        # The conditions are the rates themselves, which `when` could only take as text.
+        bound = tuple(
+            BoundEvent(model.states[index], (), graph.apply("lt", *sides), (), (), False)
+            for index in chosen
+            for sides in ((model._exprs[index], 0.0), (0.0, model._exprs[index]))
+        )
+        events = tuple(when("turning point", name=event.name) for event in bound)
+        vars(self).update(events=events, _bound_events=bound, _watching=(model, chosen))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Watched, self._watching
+
+
+def _extrema(
+    model: Model, columns: Columns, chosen: list[int], transient: float, keep: float
+) -> tuple[pd.DataFrame, np.ndarray]:
+    model = orbits.without_events(model, "Write the model as a map from one event to the next")
+    ((name, values),) = columns.items()
+    shape = len(values), len(model.patches or [0]), len(model.states)
+    alive, starts, status = np.arange(len(values)), dict(columns), np.zeros(len(values), int)
+    if transient:
+        settled = orbits.quiet_ensemble(model, transient, columns, points=2)
+        status[:] = orbits.statuses(settled)
+        alive = np.flatnonzero(status == Status.ok)
+        starts = {name: values[alive]} | {
+            state: settled[state][alive, -1] for state in model.states
+        }
+    last = np.full(shape, np.nan)
+    cells, found = np.zeros(0, int), np.zeros(0)  # cells index `last`
+    if alive.size:
+        span = transient, transient + keep
+        result = orbits.quiet_ensemble(_Watched(model, chosen), span, starts, points=2)
+        status[alive] = orbits.statuses(result)
+        last[alive] = result.final()[list(model.states)].to_numpy().reshape(-1, *shape[1:])
+        turns = result.events[status[alive][result.events["run"]] == Status.ok]
+        state = np.array(chosen)[turns["event"].cat.codes]
+        patch = turns["patch"].cat.codes.to_numpy() if model.patches else 0
+        cells = np.ravel_multi_index((alive[turns["run"]], patch, state), shape)
+        found = turns[list(model.states)].to_numpy()[np.arange(len(turns)), state]
+    still = np.setdiff1d(np.arange(math.prod(shape)).reshape(shape)[..., chosen], cells)
+    cells, found = np.append(cells, still), np.append(found, last.ravel()[still])
+    order = np.argsort(cells, kind="stable")
+    run, patch, state = np.unravel_index(cells[order], shape)
+    table = pd.DataFrame({
+        name: values[run],
+        **({"patch": tables.labelled(patch, model.patches)} if model.patches else {}),
+        "variable": tables.labelled(state, model.states).remove_unused_categories(),
+        "value": found[order],
+    })  # fmt: skip
+    return table, status
