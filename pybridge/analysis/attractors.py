@@ -188,14 +188,16 @@ class _Survey:
             return
         rows, window = rows[chosen], window[chosen]
         growth, closed = window.growth(window.lasting), window.resists_invasion()
+        # A spiky orbit's speed alone can vary by e^10, so growth must keep pace with the turns.
+        enough = _CHAOS_GROWTH + (0 if self._is_map else window.turns / 50)
         for kind, found in (
             ("quasiperiodic", torus[chosen] & closed & (abs(growth) < _CHAOS_GROWTH / 3)),
-            ("chaotic", irregular[chosen] & closed & (growth > _CHAOS_GROWTH)),
+            ("chaotic", irregular[chosen] & closed & (growth > enough)),
         ):
             self._record(kind, rows[found], window[found], window.points[found])
 
     def _examine_cycles(self, rows: np.ndarray, window: Window, period: np.ndarray) -> None:
-        stable = window.resists_invasion()
+        stable = window.resists_invasion(32 * period)
         if not self._jumps:  # across a jump, the variational equations do not hold
             # Over whole periods, shear between neutral cycles doubles a disturbance at most.
             stable &= window.growth(window.lasting, 32 * period) < 1

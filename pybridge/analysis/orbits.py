@@ -5,6 +5,7 @@ State (or parameter) `i` of patch `j` is column `i * patches + j`.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Mapping, Sequence
@@ -13,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from pybridge._errors import PybridgeWarning
+from pybridge._errors import PybridgeWarning, SolveError
 from pybridge.model import graph
 from pybridge.model.derivative import jacobian
 from pybridge.model.evaluate import evaluate
 from pybridge.model.graph import ZERO, Expr
 from pybridge.model.model import Kind, Model
 from pybridge.model.patches import flatten
-from pybridge.simulate.api import ensemble
+from pybridge.simulate.api import ensemble, solve
 from pybridge.simulate.job import Columns, Status
 from pybridge.simulate.results import Ensemble
 from pybridge.simulate.run_table import as_columns
@@ -93,6 +94,19 @@ def run_exprs(
     columns = {f"s{i}": column for i, column in enumerate(states.T)}
     columns |= {f"p{i}": column for i, column in enumerate(params.T)}
     return quiet_ensemble(_anonymous(tuple(exprs), params.shape[1]), t, columns, **options)
+
+
+def run_values(
+    exprs: Sequence[Expr], t: Any, states: np.ndarray, params: np.ndarray, **options: Any
+) -> np.ndarray:
+    """The values from `run_exprs`. A lone run is spared the idle lanes of an ensemble's batch."""
+    if len(states) == 1:
+        model = _anonymous(tuple(exprs), params.shape[1])
+        initial = dict(zip(model.states, states[0], strict=True))
+        given = dict(zip(model.params, params[0], strict=True))
+        with contextlib.suppress(SolveError):  # the ensemble then gives NaN from that time on
+            return solve(model, t, initial, given, progress=False, **options).values[None]
+    return flat_values(run_exprs(exprs, t, states, params, **options))
 
 
 @functools.lru_cache(maxsize=32)

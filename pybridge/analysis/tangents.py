@@ -6,13 +6,24 @@ import functools
 
 import numpy as np
 
-from pybridge.analysis.orbits import Orbits, clocked, flat_values, groups, run_exprs, slopes, taper
+from pybridge.analysis.orbits import (
+    Orbits,
+    clocked,
+    flat_values,
+    groups,
+    run_exprs,
+    run_values,
+    slopes,
+    taper,
+)
 from pybridge.model import graph
 from pybridge.model.graph import ZERO, Expr, total
 
 _EDGE = 0.1  # the share of the span, at each end, over which an average fades out
 _INTERVALS = 1000
-_TOLERANCE = {"rtol": 1e-9, "atol": 1e-9}
+_RTOL = 1e-8
+# Added to the frame and to the growth, so that the solver never strains to resolve one near zero.
+_OFFSET = 2.0
 
 
 def generic_frame(size: int) -> np.ndarray:
@@ -108,7 +119,7 @@ def _vector(number: int, size: int) -> list[Expr]:
 def _frame_equations(exprs: tuple[Expr, ...], params: int) -> tuple[Expr, ...]:
     """The orbit; a frame Q with Q' = Q S, S skew; and the integrals of the diagonal of QᵀJQ."""
     size, rows = len(exprs), _scaled_slopes(exprs, params)
-    frame = [_vector(1 + k, size) for k in range(size)]
+    frame = [[part - _OFFSET for part in _vector(1 + k, size)] for k in range(size)]
     moved = [_product(rows, direction) for direction in frame[:-1]]
 
     def spin(i: int, k: int) -> Expr:
@@ -121,22 +132,23 @@ def _frame_equations(exprs: tuple[Expr, ...], params: int) -> tuple[Expr, ...]:
     ]
     growth = [_dot(frame[k], moved[k]) for k in range(size - 1)]
     trace = total(row.get(i, ZERO) for i, row in enumerate(rows))
-    return (*exprs, *turning, *growth, trace - total(growth))
+    weight = graph.param(params + size)
+    return (*exprs, *turning, *(weight * rate for rate in (*growth, trace - total(growth))))
 
 
 def continuous_exponents(orbits: Orbits, begin: float, end: float, units: np.ndarray) -> np.ndarray:
     """Every exponent, with the frame kept orthonormal by the equations themselves."""
     size, runs = orbits.size, len(orbits)
     frames = np.tile(generic_frame(size).T.ravel(), (runs, 1))
-    result = run_exprs(
+    values = run_values(
         _frame_equations(orbits.exprs, orbits.params.shape[1]),
         np.unique(np.append(0, np.linspace(begin, end, _INTERVALS + 1))),
-        np.hstack([orbits.states, frames, np.zeros((runs, size))]),
-        np.hstack([orbits.params, units]),
-        **_TOLERANCE,
+        np.hstack([orbits.states, frames + _OFFSET, np.full((runs, size), _OFFSET)]),
+        np.hstack([orbits.params, units, np.full((runs, 1), 1 / end)]),
+        rtol=_RTOL,
     )
-    growth = np.diff(flat_values(result)[:, -_INTERVALS - 1 :, -size:], axis=1)
-    return weights(_INTERVALS) @ growth * _INTERVALS / (end - begin)
+    growth = np.diff(values[:, -_INTERVALS - 1 :, -size:], axis=1)
+    return weights(_INTERVALS) @ growth * _INTERVALS * end / (end - begin)
 
 
 def propagators(
@@ -160,9 +172,10 @@ def propagators(
 @functools.lru_cache(maxsize=16)
 def _direction_equations(exprs: tuple[Expr, ...], params: int) -> tuple[Expr, ...]:
     size = len(exprs)
-    direction = _vector(1, size)
+    free = [graph.param(params + size + i) for i in range(size)]
+    direction = [flag * (part - _OFFSET) for flag, part in zip(free, _vector(1, size), strict=True)]
     moved = _product(_scaled_slopes(exprs, params), direction)
-    moved = [graph.param(params + size + i) * rate for i, rate in enumerate(moved)]
+    moved = [flag * rate for flag, rate in zip(free, moved, strict=True)]
     growth = _dot(direction, moved) / _dot(direction, direction)
     turning = [rate - growth * part for rate, part in zip(moved, direction, strict=True)]
     return tuple(clocked([*exprs, *turning, growth], params + 2 * size))
@@ -174,12 +187,12 @@ def leading_growth(
     """The logarithm of a disturbance's growth among the `free` states, in each quarter of a run."""
     runs = len(orbits)
     direction = generic_frame(orbits.size)[:, 0] * free
-    result = run_exprs(
+    values = run_values(
         _direction_equations(orbits.exprs, orbits.params.shape[1]),
         1,
-        np.hstack([orbits.states, direction, np.zeros((runs, 1))]),
+        np.hstack([orbits.states, direction + _OFFSET, np.full((runs, 1), _OFFSET)]),
         np.column_stack([orbits.params, units, free, np.full(runs, start), durations]),
         points=5,
-        **_TOLERANCE,
+        rtol=_RTOL,
     )
-    return np.diff(flat_values(result)[..., -1], axis=1)
+    return np.diff(values[..., -1], axis=1)

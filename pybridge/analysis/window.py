@@ -106,8 +106,7 @@ class Window:
     def growth(self, free: np.ndarray, durations: np.ndarray | None = None) -> np.ndarray:
         """The logarithm of the growth of a disturbance of the `free` states, over half a run.
 
-        A map's is averaged; an ODE's is that of the second half, or of four times its weakest
-        quarter if that is less. Without a free state it is -inf.
+        The first half lets the disturbance find its direction. Without a free state it is -inf.
         """
         result, rows = np.full(len(self), -np.inf), np.flatnonzero(free.any(axis=1))
         if not rows.size:
@@ -122,12 +121,12 @@ class Window:
         else:
             lengths = np.full(len(rows), self.duration) if durations is None else durations[rows]
             quarters = tangents.leading_growth(orbits, start, lengths, units, free[rows])
-            result[rows] = np.minimum(quarters[:, 2:].sum(axis=1), 4 * quarters.min(axis=1))
+            result[rows] = quarters[:, 2:].sum(axis=1)
         return result
 
-    def resists_invasion(self) -> np.ndarray:
+    def resists_invasion(self, durations: np.ndarray | None = None) -> np.ndarray:
         """Whether the states that have all but vanished would stay so."""
-        return self.growth(self.seen & ~self.lasting) < 0
+        return self.growth(self.seen & ~self.lasting, durations) < 0
 
     def equilibria(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Which runs have reached an equilibrium, where it is, and which are stuck at a saddle."""

@@ -14,6 +14,7 @@ from pybridge.plot import inputs, style
 _DASHES = {"stable": "-", "unstable": "--", "neutral": ":"}
 _MARKERS = {"fold": "o", "transcritical": "s", "hopf": "^", "flip": "D", "neimark-sacker": "v"}
 _NAMES = {"hopf": "Hopf", "neimark-sacker": "Neimark–Sacker"}
+_MOST_EXPONENTS = 4
 
 
 def branches(data: Any, variables: inputs.Names = None, *, ax: Axes | None = None) -> Axes:
@@ -84,3 +85,25 @@ def orbit_diagram(data: Any, variables: inputs.Names = None, *, ax: Axes | None 
             ax.plot([], [], "o", color=colour, markersize=4, label=style.plain(name))
     ax.set_xmargin(0.01)
     return style.finish(ax, parameter, names[0] if len(names) == 1 else "value", legend=True)
+
+
+def exponents(data: Any, x: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """A table from `pb.lyapunov`: the largest few exponents against `x`, or one run's spectrum.
+
+    `x` is by default the first input that varies.
+    """
+    rows = inputs.table(data, ["order", "exponent"], "a table from pb.lyapunov")
+    columns = inputs.leading_columns(rows, ["order", "exponent"])
+    varied = [name for name in columns if name == x or rows[name].nunique() > 1]
+    x = inputs.chosen(x, varied, "column")[0] if varied or x else "order"
+    ax = style.axes(ax)
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    if x == "order":
+        ax.plot(*_pair(rows, x, "exponent"), "o", color=style.line(0)["color"], markersize=4)
+        ax.locator_params("x", integer=True)
+    else:
+        look: dict[str, Any] = {} if len(varied) == 1 else {"linestyle": "none", "marker": "."}
+        for order, part in rows[rows["order"] <= _MOST_EXPONENTS].sort_values(x).groupby("order"):
+            look |= {"color": style.line(order - 1)["color"], "label": f"λ{order}"}
+            ax.plot(*_pair(part, x, "exponent"), linewidth=1.1, **look)
+    return style.finish(ax, x, "Lyapunov exponent", legend=True)

@@ -46,7 +46,7 @@ def phase_plane(
         Passed to `Axes.plot` for the orbits.
     """
     runs = None if isinstance(data, Model) else inputs.courses(data)
-    model = data if runs is None else getattr(data, "model", None)
+    model: Any = data if runs is None else getattr(data, "model", None)
     x, y = inputs.coordinates([x, y], model.states if runs is None else runs.states, "state")
     field = field and model is not None and _has_one_field(model, data)
     if runs is None and not field:
@@ -106,7 +106,16 @@ def _field(ax: Axes, model: Model, x: str, y: str, xlim: Limits, ylim: Limits) -
         for name in (x, y)
     ]
     if model.kind == "ode":
-        ax.streamplot(across, up, *change, color="0.75", linewidth=0.6, density=0.9, arrowsize=0.8)
+        ax.streamplot(
+            across,
+            up,
+            change[0],
+            change[1],
+            color="0.75",
+            linewidth=0.6,
+            density=0.9,
+            arrowsize=0.8,
+        )
     for index, (name, rate) in enumerate(zip((x, y), change, strict=True)):
         if rate.min() < 0 < rate.max():
             colour, dash = style.line(index)["color"], ("--", "-.")[index]
