@@ -1,0 +1,62 @@
+"""What the papers on differential equations measure and draw alike."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import pybridge as pb
+from pybridge.papers.paper import Study
+
+BANDS = (0.05, 0.01, 0.001)
+SETTLING = (
+    "A run has settled once every population stays within a band of its equilibrium. Bands of 5%, "
+    "1% and 0.1% are tried, and the verdict is undetermined if they disagree."
+)
+
+
+def coexistence(study: Study, name: str) -> pd.Series:
+    """The equilibrium with everybody present, all NaN if there is none. Ask through `once`."""
+    table = pb.equilibria(study[name])
+    inside = table[(table[list(study[name].states)] > 0).all(axis=1)]
+    return inside.sort_values("leading").reset_index(drop=True).reindex([0]).iloc[0]
+
+
+def resting_point(study: Study, name: str) -> np.ndarray:
+    return study.once(coexistence, name)[list(study[name].states)].to_numpy(float)
+
+
+def settling_times(study: Study, name: str) -> np.ndarray:
+    """For each of `BANDS`, when the run enters it for good: infinity unless by t = 300."""
+    run = pb.solve(study[name], 400, points=8001)
+    distance = np.abs(run.values / resting_point(study, name) - 1).max(axis=1)
+    times = np.array([run.t[~(distance <= band)].max(initial=0) for band in BANDS])
+    return np.where(times <= 300, times, np.inf)
+
+
+def unanimous(votes: Any) -> bool | None:
+    return True if np.all(votes) else None if np.any(votes) else False
+
+
+def around(model: pb.Model, count: int, **factors: tuple[float, float]) -> pd.DataFrame:
+    """A seeded sample of parameters, each between two multiples of the model's value."""
+    return pb.sample(count, 0, **factors) * pd.Series({k: model.params[k] for k in factors})
+
+
+def listed(values: Iterable[Any], form: str = ".4g") -> str:
+    """Numbers as "(1, 2)", or rows of them as "(1, 2), (3, 4)"."""
+    if np.ndim(values := list(values)) > 1:
+        return ", ".join(listed(row, form) for row in values)
+    return "(" + ", ".join(format(value, form) for value in values) + ")"
+
+
+def draw_courses(
+    ax: Any, table: pd.DataFrame, names: Mapping[str, str], time: str = "time t"
+) -> None:
+    """Each state against time, under its full name and told apart without colour too."""
+    for (state, label), dash in zip(names.items(), ("-", "--", "-."), strict=False):
+        pb.plot.time_series(table, state, ax=ax, label=label, linestyle=dash, linewidth=1)
+    ax.set(xlabel=time, ylabel="density", ylim=(0, None))
