@@ -69,11 +69,10 @@ def course(study: Study, name: str, end: float) -> pd.DataFrame:
     return pb.solve(study[name], end, points=2001).tidy()
 
 
-def draw_course(figure: Any, table: pd.DataFrame) -> None:
-    pair = {"x": "prey x", "y": "predator y"}
-    draw_courses(
-        figure.subplots(), table, pair if "x" in set(table["variable"]) else palomino.SPECIES
-    )
+def draw_course(figure: Any, table: pd.DataFrame, top: float | None) -> None:
+    ax, is_pair = figure.subplots(), "x" in set(table["variable"])
+    draw_courses(ax, table, {"x": "prey x", "y": "predator y"} if is_pair else palomino.SPECIES)
+    ax.set_ylim(top=top)
     one_legend(figure)
 
 
@@ -84,10 +83,11 @@ for number, (name, end, caption) in enumerate([
     ("sprayed", 40, "The same with insecticide: the pest settles higher."),
     ("no switching", 200, "Two prey and a predator that does not switch."),
     ("n = 1", 200, "The same with switching, n = 1."),
-    *((name, 80, f"Switching and insecticide, β = {listed(dose)}.") for name, dose in DOSES.items()),
+    *((name, 80, f"Switching and insecticide, β = {listed(d)}.") for name, d in DOSES.items()),
 ], 1):  # fmt: skip
     table = partial(course, name=name, end=end)
-    paper.figure(table, f"Figure {number}. {caption}", name=f"figure_{number}")(draw_course)
+    draw = partial(draw_course, top=100 if "sprayed" in name else None)  # one scale, to compare
+    paper.figure(table, f"Figure {number}. {caption}", name=f"figure_{number}")(draw)
 
 
 def single_courses(study: Study) -> pd.DataFrame:
@@ -272,7 +272,7 @@ def _changes(study: Study) -> np.ndarray:
 )  # fmt: skip
 def predator_falls(study: Study) -> Finding:
     change = _changes(study)[:, 2]
-    return finding((change < 0).all(), "it changes by " + listed(change, "+.1%"), change=change)
+    return finding((change < 0).all(), "it changes by " + listed(change, ".1%"), change=change)
 
 
 @paper.claim(
@@ -286,7 +286,7 @@ def prey_shift(study: Study) -> Finding:
     harm = np.array([[study[dose].params[beta] for beta in BETAS[:2]] for dose in DOSES])
     return finding(
         (change * (harm[:, ::-1] - harm) > 0).all(),
-        "x1 and x2 change by " + listed(change, "+.1%"), change=change,
+        "x1 and x2 change by " + listed(change, ".1%"), change=change,
     )  # fmt: skip
 
 

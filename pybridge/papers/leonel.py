@@ -32,8 +32,8 @@ CONDITIONS = ("1 − f", "εb/(1 + c) − g", "εbf/(1 + cf) − g")
 paper = Paper(
     "leonel",
     title="Disease in the prey",
-    citation="D. F. F. Leonel, C. H. dos Santos, L. M. Gramani and L. A. R. de Santana. Dinâmica de "
-    "um sistema predador-presa com ocorrência de doença contagiosa na população de presas.",
+    citation="D. F. F. Leonel, C. H. dos Santos, L. M. Gramani and L. A. R. de Santana. Dinâmica "
+    "de um sistema predador-presa com ocorrência de doença contagiosa na população de presas.",
     models={
         "figure 1": pb.catalog.prey_disease,
         "figure 2": pb.catalog.prey_disease.replace(params={"epsilon": 0.799, "d": 0.01}),
@@ -202,7 +202,7 @@ def theorem_1(study: Study) -> Finding:
 def theorem(study: Study, number: int) -> Finding:
     signs, stable, unstable = THEOREMS[number]
     sets = study.once(survey)
-    sets = sets[(sets[list(CONDITIONS[: len(signs)])] == signs).all(axis=1)]
+    sets = sets[(sets[list(CONDITIONS[: len(signs)])] == list(signs)).all(axis=1)]
     true = sets[stable] & ~sets[unstable] if unstable else sets[stable]
     text = "true in {true} of the {sets} sets that meet its conditions"
     if stable == "E3" and not true.all():
@@ -218,7 +218,7 @@ for number, (signs, stable, unstable) in THEOREMS.items():
         f"{c} {'>' if sign > 0 else '<'} 0" for c, sign in zip(CONDITIONS, signs, strict=False)
     ]
     paper.claim(
-        f"Theorem 2.{number}: {stable} is stable" + (f" and {unstable} unstable." if unstable else "."),
+        f"Theorem 2.{number}: {stable} is stable{f' and {unstable} unstable' * bool(unstable)}.",
         published="if " + " and ".join(terms), name=f"theorem_{number}",
         criterion="By the eigenvalues, in every sampled set that meets the conditions.",
     )(partial(theorem, number=number))  # fmt: skip

@@ -50,7 +50,8 @@ def listed(values: Iterable[Any], form: str = ".4g") -> str:
     """Numbers as "(1, 2)", or rows of them as "(1, 2), (3, 4)"."""
     if np.ndim(values := list(values)) > 1:
         return ", ".join(listed(row, form) for row in values)
-    return "(" + ", ".join(format(value, form) for value in values) + ")"
+    # A hyphen after a comma would be guarded, in claims.csv, as the start of a formula.
+    return "(" + ", ".join(format(value, form).replace("-", "−") for value in values) + ")"
 
 
 def draw_courses(

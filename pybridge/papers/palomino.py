@@ -69,6 +69,7 @@ def many_starts(study: Study) -> pb.Ensemble:
 
 def convergence(study: Study) -> pd.DataFrame:
     runs = pb.grid(n=np.logspace(-1, 2, 61))
+    # At large n, Newton's method finds the coexistence point from few of its starts.
     return pb.regions(study["n = 1"], runs, starts=256)[["n", *SPECIES, "leading"]]
 
 
@@ -81,18 +82,20 @@ def sampled(model: pb.Model) -> pd.DataFrame:
 )
 def figure_1(figure: Any, table: pd.DataFrame) -> None:
     panels = figure.subplots(1, 4, subplot_kw={"projection": "3d"})
+    figure.get_layout_engine().set(rect=(0.03, 0, 0.97, 1))  # it overlooks 3-D labels
     surfaces = table.groupby(["n", "variable"])
     for ax, ((_, name), rows) in zip(panels, surfaces, strict=True):
         grids = rows[["x1", "x2", "value"]].to_numpy().T.reshape(3, rows["x1"].nunique(), -1)
         ax.plot_surface(*grids, cmap="viridis", linewidth=0, antialiased=False, rasterized=True)
         ax.set(xlabel="x₁", ylabel="x₂", zlabel=f"$A_{name[1]}$")
         ax.view_init(25, -115)
+        ax.zaxis.set_rotate_label(False)
         _tighten(ax)
     letter(panels, [f"$A_{name[1]}$, n = {n:g}" for n, name in surfaces.groups])
 
 
 def _tighten(space: Any) -> None:
-    space.set_box_aspect(None, zoom=0.85)
+    space.set_box_aspect(None, zoom=0.78)
     space.locator_params(nbins=3)
     space.tick_params(pad=-2)
     for axis in (space.xaxis, space.yaxis, space.zaxis):
@@ -102,12 +105,12 @@ def _tighten(space: Any) -> None:
 def four_views(figure: Any, table: pd.DataFrame) -> None:
     """A time series, the portrait and two phase planes; a row of them for each case."""
     cases = table.groupby("case", sort=False)
-    cells = figure.add_gridspec(len(cases), 4, width_ratios=[1.6, 1.4, 1, 1])
+    cells = figure.add_gridspec(len(cases), 4, width_ratios=[1.5, 1.75, 1, 1])
     for row, (_, rows) in enumerate(cases):
         draw_courses(figure.add_subplot(cells[row, 0]), rows, SPECIES)
         space = figure.add_subplot(cells[row, 1], projection="3d")
         pb.plot.portrait_3d(rows, ax=space, color="0.15", linewidth=0.4)
-        space.set(xlabel="x₁", ylabel="x₂", zlabel="x₃")
+        space.set(xlabel="x₁", ylabel="x₂", zlabel="x₃", anchor="W")
         _tighten(space)
         for column, prey in enumerate(["x1", "x2"], 2):
             ax = figure.add_subplot(cells[row, column])
@@ -223,14 +226,16 @@ def any_intensity(study: Study) -> Finding:
 
 @paper.claim(
     "Switching always stabilises the system.", published="always",
-    criterion=f"The coexistence point is stable at n = 1 in all of {SAMPLED}.",
+    criterion=f"The coexistence point is stable at n = 1 and 5 in all of {SAMPLED}.",
 )  # fmt: skip
 def always_stabilises(study: Study) -> Finding:
-    leading = pb.regions(study["n = 1"], sampled(study["n = 1"]), starts=256)["leading"]
+    sets = sampled(study["n = 1"])
+    leading = np.array([pb.regions(study[c], sets, starts=128)["leading"] for c in CASES[:2]])
     return finding(
         False if (leading > 0).any() else (leading < 0).all() or None,
-        "stable in {stable} sets, and unstable in {unstable}",
-        stable=(leading < 0).sum(), unstable=(leading > 0).sum(),
+        "stable in {stable[0]} sets at n = 1 and {stable[1]} at n = 5; unstable in {unstable[0]} "
+        "and {unstable[1]}",
+        stable=(leading < 0).sum(axis=1), unstable=(leading > 0).sum(axis=1),
     )  # fmt: skip
 
 
@@ -278,7 +283,7 @@ def little_change(study: Study) -> Finding:
 
 @paper.claim(
     "As n grows, each attack rate approaches a step at x1 = x2.", published="a sigmoid surface",
-    criterion="On figure 1's grid, the mean distance from the step at least halves from n = 1 to 10.",
+    criterion="In figure 1, the mean distance from the step at least halves from n = 1 to 10.",
 )  # fmt: skip
 def step(study: Study) -> Finding:
     table, p = study.once(attack_rates), study["n = 1"].params
