@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from pybridge.simulate.api import ensemble, solve
     from pybridge.simulate.results import Ensemble, Solution
     from pybridge.simulate.run_table import grid, sample
-    from pybridge.simulate.stored_runs import open_runs
+    from pybridge.simulate.store.reader import open_runs
 
 __version__ = "0.1.0"
 
@@ -48,7 +48,7 @@ _HOMES = {
     "simulate.api": ["ensemble", "solve"],
     "simulate.results": ["Ensemble", "Solution"],
     "simulate.run_table": ["grid", "sample"],
-    "simulate.stored_runs": ["open_runs"],
+    "simulate.store.reader": ["open_runs"],
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 

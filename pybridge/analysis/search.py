@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from pybridge.analysis.newton import Roots, columns, converge, join, linearised
 from pybridge.analysis.system import System
 
 _DECADES = (-7, 10)  # of the widest starts
 _MOST_ROUNDS = 6
-_FULLY_SEARCHED = 32  # points of a sweep
-_THINNING = 48  # between one level of a sweep and the next
 
 
 def search(system: System, points: np.ndarray, starts: int, box: np.ndarray | None = None) -> Roots:
@@ -28,7 +25,7 @@ def search(system: System, points: np.ndarray, starts: int, box: np.ndarray | No
     roots = distinct(system, converge(system, point, x))
     for _ in range(_MOST_ROUNDS):
         known = len(roots.point)
-        roots = extended(system, roots, *_around(system, roots, points, starts, random))
+        roots = extended(system, roots, *around(system, roots, points, starts, random))
         if len(roots.point) <= known:
             break
     return roots
@@ -61,7 +58,7 @@ def _scattered(
     return point, present * 10 ** (centre + spread)
 
 
-def _around(
+def around(
     system: System, roots: Roots, points: np.ndarray, starts: int, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Starts of the sizes that the equilibria have, and between neighbouring equilibria."""
@@ -144,68 +141,3 @@ def _one_per_continuum(system: System, roots: Roots) -> Roots:
     family = family.take(np.argsort(remoteness.sum(axis=0), kind="stable"))
     _, first = np.unique([family.point, face_codes(family.x)], axis=1, return_index=True)
     return join([family.take(first), regular, multiple])
-
-
-def sweep(system: System, starts: int) -> Roots:
-    """The equilibria at every point: search a few in full, and carry the results to the rest.
-
-    Points join in ever finer levels, each starting from the equilibria of its nearest solved
-    point. Where the number of equilibria changes nearby, it starts from those of all its solved
-    neighbours, and is searched afresh as well.
-    """
-    count = system.values.shape[1]
-    if count <= _FULLY_SEARCHED:
-        return search(system, np.arange(count), starts * min(8, 2 * _FULLY_SEARCHED // count))
-    random = np.random.default_rng(0)
-    ranks = [np.unique(row, return_inverse=True)[1] for row in system.values]
-    place = np.transpose([rank / max(rank.max(), 1) for rank in ranks])
-    order = random.permutation(count)
-    corners = [np.argmax(place @ signs) for signs in random.normal(size=(12, len(ranks)))]
-    solved = np.union1d(order[:_FULLY_SEARCHED], corners)
-    roots = search(system, solved, starts)
-    while len(solved) < count:
-        level = np.ones(count, bool)
-        level[order[_THINNING * len(solved) :]] = False
-        level[solved] = False
-        points = np.flatnonzero(level)
-        roots = _carried(system, roots, place, solved, points, max(1, starts // 16), random)
-        level[solved] = True
-        solved = np.flatnonzero(level)
-    return roots
-
-
-def _carried(
-    system: System, roots: Roots, place: np.ndarray, solved: np.ndarray, points: np.ndarray,
-    starts: int, random: np.random.Generator,
-) -> Roots:  # fmt: skip
-    tree = KDTree(place[solved])
-    neighbours = solved[tree.query(place[solved], k=8)[1]]
-    nearest = tree.query(place[points], eps=0.5)[1]
-    census = _census(roots, len(place))
-    found = distinct(system, converge(system, *_copied(roots, solved[nearest], points)))
-    mixed = (census[neighbours] != census[solved, None]).any(axis=1)
-    unsure = mixed[nearest] | (_census(found, len(place))[points] != census[solved[nearest]])
-    if unsure.any():
-        points, sources = points[unsure], neighbours[nearest[unsure]]
-        # One neighbour for each different census is enough.
-        sources = np.take_along_axis(sources, np.argsort(census[sources], kind="stable"), axis=1)
-        differs = np.diff(census[sources], prepend=-1) != 0
-        point, x = _copied(roots, sources[differs], np.repeat(points, differs.sum(axis=1)))
-        own = found.take(np.isin(found.point, points))
-        fresh_point, fresh = _around(system, own, points, starts, random)
-        more = converge(system, np.append(point, fresh_point), np.hstack([x, fresh]))
-        return distinct(system, join([roots, found, more]))
-    return distinct(system, join([roots, found]))
-
-
-def _census(roots: Roots, count: int) -> np.ndarray:
-    """A number for each point, which differs if the points differ in who is found where."""
-    return np.bincount(roots.point, np.sqrt(face_codes(roots.x) + np.pi), count)
-
-
-def _copied(roots: Roots, sources: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The equilibria of each source, as starts for the matching point."""
-    counts = np.bincount(roots.point, minlength=sources.max() + 1)
-    each, first = counts[sources], (np.cumsum(counts) - counts)[sources]
-    index = np.arange(each.sum()) + np.repeat(first - (np.cumsum(each) - each), each)
-    return np.repeat(points, each), roots.x.take(index, axis=1)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from pybridge import __version__
-from pybridge.cli import dynamics, julia, models, reproduce, simulate
+from pybridge.cli import dynamics, julia, models, reproduce, simulate, steady
 from pybridge.cli.messages import plain_messages
 
 app = typer.Typer(
@@ -19,6 +19,7 @@ app = typer.Typer(
 app.command()(models.models)
 app.command()(simulate.solve)
 app.command()(simulate.ensemble)
+app.add_typer(steady.app)
 app.add_typer(dynamics.app)
 app.command()(reproduce.reproduce)
 app.add_typer(julia.app, name="julia")

@@ -168,7 +168,7 @@ def ensemble(
     if out is None:
         result = _in_memory(job, columns, sharing)
     else:
-        from pybridge.simulate.streaming import stream
+        from pybridge.simulate.store.writer import stream
 
         result = stream(job, columns, out, sharing)
     _warn_of_breakdowns(result._batch)

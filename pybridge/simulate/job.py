@@ -88,11 +88,11 @@ class Batch:
     causes: dict[int, str] = field(default_factory=dict)  # for the runs that broke down
 
     @classmethod
-    def blank(cls, job: Job, runs: int) -> Batch:
+    def blank(cls, job: Job, runs: int, outputs: int | None = None) -> Batch:
         """Room for results. `values` is left unset."""
         shape = len(job.model.states), job.patches
         return cls(
-            np.empty((runs, len(job.times), *shape), job.dtype),
+            np.empty((runs, len(job.times) if outputs is None else outputs, *shape), job.dtype),
             np.full((runs, *shape), np.nan, job.dtype),
             np.zeros(runs, np.int8),
             np.full(runs, job.times[-1], float),

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+
 
 def describe_job(job: Job, attempt: np.ndarray) -> dict[str, Any]:
     """The `info` of a result. `attempt` says which of the job's attempts produced each run."""
@@ -39,6 +41,8 @@ def describe_job(job: Job, attempt: np.ndarray) -> dict[str, Any]:
 
 class _Result:
     """Tables come from a module of their own, so that pandas loads only when one is asked for."""
+
+    _TITLE: str
 
     def __init__(self, job: Job, batch: Batch, t: np.ndarray, info: dict[str, Any]) -> None:
         self.model = job.model
@@ -86,7 +90,7 @@ class _Result:
     def _heading(self, outcome: str) -> str:
         patches = "" if self.model.patches is None else f" in {self._job.patches:,} patches"
         return (
-            f"{type(self).__name__} of {self.model.name}: {listing(self.model.states)}{patches}\n"
+            f"{self._TITLE} of {self.model.name}: {listing(self.model.states)}{patches}\n"
             f"  {len(self.t):,} times from {self.t[0]:g} to {self.t[-1]:g}, "
             f"engine {self.info['engine']}\n  {outcome}"
         )
@@ -106,6 +110,8 @@ class Solution(_Result):
     info : dict with `engine`, `method`, `rtol`, `atol`, `digits` and `versions`
     model : the model with the values and events that were used
     """
+
+    _TITLE = "Solution"
 
     def __init__(self, job: Job, batch: Batch) -> None:
         self.status = Status(batch.status[0]).name
@@ -151,6 +157,8 @@ class Ensemble(_Result):
     model : the model with the values and events common to all the runs
     """
 
+    _TITLE = "Ensemble"
+
     def __init__(self, job: Job, batch: Batch, columns: Columns, info: dict[str, Any]) -> None:
         super().__init__(
             job, batch, job.times, info | {"causes": dict(sorted(batch.causes.items()))}
@@ -195,7 +203,7 @@ class Ensemble(_Result):
         table.insert(1, "t", self.runs["t_stop"].array.repeat(self._job.patches))
         return table.assign(status=self.runs["status"].array.repeat(self._job.patches))
 
-    def summary(self, quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95)) -> pd.DataFrame:
+    def summary(self, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
         """For each time and state: the `count` of runs still going, their `mean`, and `q05` etc."""
         from pybridge.simulate import tables
 

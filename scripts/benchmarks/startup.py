@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
-from timing import best_of, in_fresh_process, row
+from timing import WATCH_MEMORY, best_of, in_fresh_process, row
 
 WORK = "fresh process to its first table"
 ON_SCIPY = f"""
@@ -19,18 +19,11 @@ ON_PYBRIDGE = """
 import pybridge as pb
 print(pb.solve(pb.catalog.switching, 200, params={"n": 5}, points=201).tidy().value.iloc[-1])
 """
-MEMORY = """
-import time, psutil, threading, pybridge as pb
+MEMORY = f"""
+import pybridge as pb
 runs = pb.sample(100_000, x1=(1, 10), x2=(1, 10), x3=(1, 10))
 pb.ensemble(pb.catalog.switching, 200, runs[:64], points=201)
-process = psutil.Process()
-sizes = [process.memory_info().rss]
-def watch():
-    while True:
-        sizes.append(process.memory_info().rss)
-        time.sleep(0.01)
-threading.Thread(target=watch, daemon=True).start()
-began = time.perf_counter()
+{WATCH_MEMORY}began = time.perf_counter()
 values = pb.ensemble(pb.catalog.switching, 200, runs, points=201).values
 print(time.perf_counter() - began, (max(sizes) - sizes[0]) / 1e6, values.nbytes / 1e6)
 """

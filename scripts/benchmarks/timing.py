@@ -7,6 +7,18 @@ import time
 
 import numpy as np
 
+# Source that samples the memory of its own process into `sizes`.
+WATCH_MEMORY = """
+import psutil, threading, time
+process = psutil.Process()
+sizes = [process.memory_info().rss]
+def watch():
+    while True:
+        sizes.append(process.memory_info().rss)
+        time.sleep(0.01)
+threading.Thread(target=watch, daemon=True).start()
+"""
+
 
 def best_of(repeats, work):
     """The shortest of several timings after one warm-up, and the last result."""

@@ -1,0 +1,107 @@
+"""Find the equilibria at many parameter values, each point learning from its neighbours."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pybridge.analysis.newton import Roots, converge, join
+from pybridge.analysis.search import around, distinct, face_codes, search
+from pybridge.analysis.system import System
+
+_FULLY_SEARCHED = 32  # points
+_THINNING = 48  # between one level and the next
+_FEW = 5000  # points: up to here, every pair of neighbours is compared
+
+
+def sweep(system: System, starts: int) -> Roots:
+    """The equilibria at every point: search a few in full, and carry the results to the rest.
+
+    Points join in ever finer levels, each starting from the equilibria of its nearest solved
+    point. Where the number of equilibria changes nearby, it starts from those of all its solved
+    neighbours, and is searched afresh as well. After each level, what one point found is offered
+    to any neighbour that lacks it.
+    """
+    count = system.values.shape[1]
+    random = np.random.default_rng(0)
+    ranks = [np.unique(row, return_inverse=True)[1] for row in system.values]
+    place = np.transpose([rank / max(rank.max(), 1) for rank in ranks])
+    order = random.permutation(count)
+    corners = [np.argmax(place @ signs) for signs in random.normal(size=(12, len(ranks)))]
+    solved = np.union1d(order[:_FULLY_SEARCHED], corners)
+    roots = search(system, solved, starts * max(1, min(8, 2 * _FULLY_SEARCHED // count)))
+    roots = _shared(system, roots, place, solved, solved)
+    while len(solved) < count:
+        level = np.ones(count, bool)
+        level[order[_THINNING * len(solved) :]] = False
+        level[solved] = False
+        points = np.flatnonzero(level)
+        roots, unsure = _carried(system, roots, place, solved, points, max(1, starts // 16), random)
+        level[solved] = True
+        solved = np.flatnonzero(level)
+        roots = _shared(system, roots, place, solved, solved if len(solved) <= _FEW else unsure)
+    return roots
+
+
+def _carried(
+    system: System, roots: Roots, place: np.ndarray, solved: np.ndarray, points: np.ndarray,
+    starts: int, random: np.random.Generator,
+) -> tuple[Roots, np.ndarray]:  # fmt: skip
+    """`roots` with those of `points`, and the points among these that lie near a change."""
+    tree = KDTree(place[solved])
+    neighbours = solved[tree.query(place[solved], k=8)[1]]
+    nearest = tree.query(place[points], eps=0.5)[1]
+    census = _census(roots, len(place))
+    found = distinct(system, converge(system, *_copied(roots, solved[nearest], points)))
+    mixed = (census[neighbours] != census[solved, None]).any(axis=1)
+    unsure = mixed[nearest] | (_census(found, len(place))[points] != census[solved[nearest]])
+    if unsure.any():
+        points, sources = points[unsure], neighbours[nearest[unsure]]
+        # One neighbour for each different census is enough.
+        sources = np.take_along_axis(sources, np.argsort(census[sources], kind="stable"), axis=1)
+        differs = np.diff(census[sources], prepend=-1) != 0
+        point, x = _copied(roots, sources[differs], np.repeat(points, differs.sum(axis=1)))
+        own = found.take(np.isin(found.point, points))
+        fresh_point, fresh = around(system, own, points, starts, random)
+        more = converge(system, np.append(point, fresh_point), np.hstack([x, fresh]))
+        return distinct(system, join([roots, found, more])), points
+    return distinct(system, join([roots, found])), points[:0]
+
+
+def _shared(
+    system: System, roots: Roots, place: np.ndarray, solved: np.ndarray, front: np.ndarray
+) -> Roots:
+    """Exchange equilibria between `front` and its neighbours, spreading from each that gains."""
+    if len(solved) < 2 or not front.size:
+        return roots
+    tree = KDTree(place[solved], balanced_tree=False, compact_nodes=False)
+    while front.size:
+        census = _census(roots, len(place))
+        near = solved[tree.query(place[front], k=min(9, len(solved)))[1]]
+        row, column = np.nonzero(census[near] != census[front, None])
+        if not row.size:
+            break
+        pairs = np.array([front[row], near[row, column]])
+        sources, points = np.unique(np.hstack([pairs, pairs[::-1]]), axis=1)
+        touched = np.isin(roots.point, points)
+        offered = converge(system, *_copied(roots, sources, points))
+        merged = distinct(system, join([roots.take(touched), offered]))
+        before, after = (np.bincount(r.point, minlength=len(place)) for r in (roots, merged))
+        front = np.flatnonzero(after > before)
+        if front.size:
+            roots = join([roots.take(~touched), merged])
+            roots = roots.take(np.argsort(roots.point, kind="stable"))
+    return roots
+
+
+def _census(roots: Roots, count: int) -> np.ndarray:
+    """A number for each point, which differs if the points differ in who is found where."""
+    return np.bincount(roots.point, np.sqrt(face_codes(roots.x) + np.pi), count)
+
+
+def _copied(roots: Roots, sources: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The equilibria of each source, as starts for the matching point."""
+    counts = np.bincount(roots.point, minlength=sources.max() + 1)
+    each, first = counts[sources], (np.cumsum(counts) - counts)[sources]
+    index = np.arange(each.sum()) + np.repeat(first - (np.cumsum(each) - each), each)
+    return np.repeat(points, each), roots.x.take(index, axis=1)

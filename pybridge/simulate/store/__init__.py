@@ -1,0 +1,1 @@
+"""Folders of stored runs: writing, resuming and reading them."""

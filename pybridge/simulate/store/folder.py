@@ -1,0 +1,132 @@
+"""The files of a folder of runs. Each appears whole or not at all.
+
+Everything but the tidy tables lies in `_pybridge`, which readers of Parquet folders pass over.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pybridge.files.write import atomic_path
+from pybridge.simulate import tables
+from pybridge.simulate.job import Batch, Columns, Fired, Job
+from pybridge.simulate.store.manifest import patch_labels
+
+FORMAT = 1
+_ENDINGS = ("final", "status", "t_stop", "attempt")
+
+
+class Folder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser().absolute()
+        self.private = self.path / "_pybridge"
+        self.manifest = self.private / "manifest.json"
+
+    def read_manifest(self) -> dict[str, Any]:
+        try:
+            manifest = json.loads(self.manifest.read_text("utf-8"))
+            version = int(manifest["format"])
+        except (FileNotFoundError, NotADirectoryError):
+            raise ValueError(
+                f"{self.path} holds no stored runs. Give a folder that ensemble(out=...) wrote."
+            ) from None
+        except (ValueError, KeyError, TypeError) as error:
+            raise ValueError(f"{self.manifest} is damaged ({error}). Restore it.") from None
+        if version > FORMAT:
+            raise ValueError(
+                f"{self.path} has format {version}, and this pybridge reads up to {FORMAT}. "
+                "Upgrade pybridge."
+            )
+        return manifest
+
+    def write_manifest(self, manifest: dict[str, Any]) -> None:
+        with atomic_path(self.manifest) as temporary:
+            temporary.write_text(json.dumps({"format": FORMAT, **manifest}), "utf-8")
+
+    def write_inputs(self, columns: Columns) -> None:
+        with atomic_path(self.private / "inputs.parquet") as temporary:
+            pq.write_table(pa.table({name: _arrow(c) for name, c in columns.items()}), temporary)
+
+    def read_inputs(self) -> Columns:
+        table = _read(self.private / "inputs.parquet")
+        return {
+            name: np.array(c.to_pylist()) if pa.types.is_list(c.type) else c.to_numpy()
+            for name, c in zip(table.column_names, table.columns, strict=True)
+        }
+
+    def _files(self, part: range) -> tuple[Path, Path]:
+        name = f"runs-{part.start:010d}"
+        return self.path / f"{name}.parquet", self.private / f"{name}.npz"
+
+    def has(self, part: range) -> bool:
+        return all(path.exists() for path in self._files(part))
+
+    def write(self, job: Job, part: range, batch: Batch) -> None:
+        """The table goes last, so that its presence means that the part is done."""
+        table_path, endings_path = self._files(part)
+        arrays = {name: getattr(batch, name) for name in _ENDINGS}
+        if batch.fired:
+            rows = [
+                fired._replace(event=np.full(len(fired.run), fired.event)) for fired in batch.fired
+            ]  # type: ignore[arg-type]
+            columns = map(np.concatenate, zip(*rows, strict=True))
+            arrays |= {f"event_{name}": c for name, c in zip(Fired._fields, columns, strict=True)}
+        arrays["causes"] = np.frombuffer(json.dumps(batch.causes).encode(), np.uint8)
+        with atomic_path(endings_path) as temporary, temporary.open("wb") as file:
+            np.savez_compressed(file, **arrays)
+        frame = tables.tidy(job.model, {"run": np.array(part), "t": job.times}, batch.values)
+        if job.model._network is not None:
+            frame["patch"] = frame["patch"].cat.rename_categories(patch_labels(job.model._network))
+        table = pa.Table.from_pandas(frame, preserve_index=False)
+        keys = [name for name in table.column_names if name != "value"]
+        with atomic_path(table_path) as temporary:
+            pq.write_table(table, temporary, use_dictionary=keys)
+
+    def read_endings(self, part: range) -> Batch:
+        """A part's results, but for its values over time."""
+        with np.load(self._files(part)[1], allow_pickle=False) as arrays:
+            final, *others = (arrays[name] for name in _ENDINGS)
+            batch = Batch(np.empty((len(part), 0, *final.shape[1:])), final, *others)
+            causes = json.loads(arrays["causes"].tobytes())
+            batch.causes.update((int(run), cause) for run, cause in causes.items())
+            if "event_event" in arrays:
+                event, *columns = (arrays[f"event_{name}"] for name in Fired._fields)
+                cuts = np.flatnonzero(np.diff(event)) + 1
+                for rows in np.split(np.arange(len(event)), cuts) if event.size else ():
+                    batch.fired.append(Fired(int(event[rows[0]]), *(c[rows] for c in columns)))
+        return batch
+
+    def read_values(self, job: Job, part: range) -> np.ndarray:
+        """Shaped (run, time, state, patch)."""
+        path = self._files(part)[0]
+        values = _read(path, ["value"])["value"].fill_null(np.nan).to_numpy()
+        shape = len(part), len(job.times), job.patches, len(job.model.states)
+        if values.size != np.prod(shape):
+            raise ValueError(
+                f"{path} has been altered. Delete it, and repeat the call that wrote it."
+            )
+        return values.reshape(shape).swapaxes(2, 3)
+
+
+def _read(path: Path, columns: list[str] | None = None) -> pa.Table:
+    with pq.ParquetFile(path) as file:
+        return file.read(columns)
+
+
+def _arrow(column: np.ndarray) -> pa.Array:
+    try:
+        return pa.array(list(column) if column.ndim > 1 else column, from_pandas=True)
+    except pa.ArrowException:  # labels of mixed kinds
+        return pa.array(column.astype(str))
+
+
+def parts(manifest: dict[str, Any]) -> list[range]:
+    count, size = manifest["count"], manifest["runs_per_file"]
+    return [range(first, min(first + size, count)) for first in range(0, count, size)]

@@ -1,0 +1,114 @@
+"""Stream an ensemble to a folder, picking up where an earlier attempt ended."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import filelock
+import numpy as np
+
+from pybridge._errors import listing
+from pybridge.simulate.dispatch import run_chunks, split
+from pybridge.simulate.job import Batch, Columns, Job
+from pybridge.simulate.results import Ensemble, describe_job
+from pybridge.simulate.store.folder import Folder, parts
+from pybridge.simulate.store.manifest import describe
+from pybridge.simulate.store.reader import StoredEnsemble, endings
+
+_LARGEST_FILE_VALUES = 1_500_000
+_FEWEST_FILES = 32  # so that an interruption loses a small share of the work
+
+
+def stream(
+    job: Job, columns: Columns, out: str | os.PathLike[str], sharing: dict[str, Any]
+) -> Ensemble:
+    if job.digits is not None:
+        raise ValueError("Parquet holds double precision only. Leave out either out= or digits=.")
+    folder = Folder(out)
+    # Through JSON and back, so that it compares equal to a stored copy.
+    record = json.loads(json.dumps(describe(job, columns), default=float))
+    with _sole_writer(folder):
+        if folder.manifest.exists():
+            manifest = folder.read_manifest()
+            _check_same(folder, manifest["job"], record)
+        else:
+            manifest = _new_manifest(job, len(next(iter(columns.values()))), record)
+            folder.write_inputs(columns)
+            folder.write_manifest(manifest)
+        for leftover in (*folder.path.glob(".runs-*.tmp"), *folder.private.glob(".*.tmp")):
+            leftover.unlink()
+        _fill(folder, manifest, job, columns, sharing)
+        if manifest["info"] is None:
+            manifest["info"] = describe_job(job, endings(folder, manifest, job).attempt)
+            folder.write_manifest(manifest)
+    return StoredEnsemble(folder, manifest, job)
+
+
+@contextlib.contextmanager
+def _sole_writer(folder: Folder) -> Iterator[None]:
+    path = folder.path
+    if path.exists() and not folder.private.is_dir() and (path.is_file() or any(path.iterdir())):
+        raise ValueError(f"{path} already holds something else. Give out= a new or empty folder.")
+    folder.private.mkdir(parents=True, exist_ok=True)
+    # The system releases this lock when its holder dies, however that happens.
+    lock = filelock.FileLock(folder.private / "lock", timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise ValueError(
+            f"Another ensemble is writing to {path}. Wait for it, or use another folder."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _check_same(folder: Folder, stored: dict[str, Any], asked: dict[str, Any]) -> None:
+    # As text, since a model may hold a NaN, which does not equal itself.
+    if differing := [key for key in asked if json.dumps(asked[key]) != json.dumps(stored.get(key))]:
+        raise ValueError(
+            f"{folder.path} holds an ensemble that differs in: {listing(differing)}. "
+            "Repeat the original call to resume it, or give out= another folder."
+        )
+
+
+def _new_manifest(job: Job, count: int, record: dict[str, Any]) -> dict[str, Any]:
+    chunks = split(job, count)
+    chunk_values = len(chunks[0]) * len(job.times) * len(job.model.states) * job.patches
+    per_file = max(1, min(len(chunks) // _FEWEST_FILES, _LARGEST_FILE_VALUES // chunk_values))
+    return {
+        "name": job.model.name, "description": job.model.description, "job": record, "count": count,
+        "runs_per_chunk": len(chunks[0]), "runs_per_file": per_file * len(chunks[0]), "info": None,
+    }  # fmt: skip
+
+
+def _fill(
+    folder: Folder, manifest: dict[str, Any], job: Job, columns: Columns, sharing: dict[str, Any]
+) -> None:
+    """Run the parts that are missing, in the chunks first recorded, which fix the last digits."""
+    size = manifest["runs_per_chunk"]
+    part_of = {
+        part[first : first + size]: part
+        for part in parts(manifest)
+        if not folder.has(part)
+        for first in range(0, len(part), size)
+    }
+    awaited = Counter(part_of.values())
+    growing: dict[range, Batch] = {}
+
+    def store(chunk: range, batch: Batch) -> None:
+        part = part_of[chunk]
+        if part not in growing:
+            growing[part] = Batch.blank(job, len(part))
+        growing[part].place(np.array(chunk) - part.start, batch)
+        awaited[part] -= 1
+        if not awaited[part]:
+            folder.write(job, part, growing.pop(part))
+
+    run_chunks(job, columns, list(part_of), store, **sharing)
