@@ -128,7 +128,7 @@ class _Diagram:
         low, high = self.span
         fresh, marks = special[known:], np.unique(special[:, -1])
         shifts = (high - low) * np.array([-1e-4, -1e-6, 1e-6, 1e-4]) / np.e
-        beside = (fresh[:, -1:] + shifts).ravel().clip(low, high)
+        beside = (fresh[:, -1:] + shifts).ravel().clip(low - shifts[1], high + shifts[1])
         between = (marks[:-1] + np.diff(marks) / np.e)[np.diff(marks) > 1e-8 * (high - low)]
         values = np.concatenate([beside, between])
         system = self.system.with_values(values[None])
@@ -180,6 +180,22 @@ class _Diagram:
             return [meetings[int(np.argmin(gaps))]]
         return [Row(np.append(edge[:-1], np.clip(edge[-1], *self.span)), last.verdict)]
 
+    def _with_meetings(self, tracer: Tracer, rows: list[Row]) -> list[Row]:
+        """Mark the tip of a pitchfork, where an eigenvalue touches its limit without crossing."""
+        for other, others in self.branches:
+            if other is tracer or not np.array_equal(other.free, tracer.free):
+                continue
+            for meeting in (row for row in others if row.bifurcation == "transcritical"):
+                offsets = np.array([row.point - meeting.point for row in rows])
+                distance = np.linalg.norm(offsets / tracer.units(meeting.point), axis=1)
+                steps = np.linalg.norm(
+                    np.diff(offsets, axis=0) / tracer.units(meeting.point), axis=1
+                )
+                astride = np.flatnonzero(distance[:-1] + distance[1:] < 1.003 * steps)
+                if astride.size and distance.min() > 1e-6:
+                    rows.insert(astride[0] + 1, meeting)
+        return rows
+
     def table(self, parameter: str) -> pd.DataFrame:
         states, listed = self.system.model.states, []
         for (tracer, rows), (first, last) in zip(self.branches, self.edges, strict=True):
@@ -188,7 +204,7 @@ class _Diagram:
                 *rows,
                 *self._ending(tracer, last, rows[-1]),
             ]
-            listed.append((present(states, tracer.free[:-1]), whole))
+            listed.append((present(states, tracer.free[:-1]), self._with_meetings(tracer, whole)))
         rows = [row for _, whole in listed for row in whole]
         points = np.reshape([row.point for row in rows], (-1, len(states) + 1)).T
         lengths = [len(whole) for _, whole in listed]

@@ -11,6 +11,7 @@ from pybridge.analysis.rounding import EPSILON
 from pybridge.analysis.system import NEGLIGIBLE, TRACE, System
 
 STABILITIES = np.array(["stable", "neutral", "unstable"], object)  # by verdict + 1
+STEEP = 0.1 / NEGLIGIBLE  # a slope beyond this, at a trace of a state, is infinite
 
 
 class Spectra(NamedTuple):
@@ -110,7 +111,7 @@ def _judged(system: System, roots: Roots) -> Spectra:
     x, values = roots.x, system.values.take(roots.point, axis=1)
     eigenvalues = eigenvalues_at(system, x, values)
     sizes = np.abs(eigenvalues)
-    largest = np.where(sizes < 0.1 / NEGLIGIBLE, sizes, 0).max(axis=0, initial=0)
+    largest = np.where(sizes < STEEP, sizes, 0).max(axis=0, initial=0)
     tolerance = 64 * EPSILON * largest
     close = (np.abs(margins(system, eigenvalues)) < 1e-3 * (1 + largest)).any(axis=0)
     if close.any():
@@ -133,11 +134,11 @@ def _judged(system: System, roots: Roots) -> Spectra:
                 system, _eigenvalues(within_totals(system, beside)), tolerance[suspect]
             )
             # One way out proves instability, and an infinite slope outweighs any finite one.
-            decided = (first == 1) | (np.abs(here).max(axis=(0, 1)) > 1 / NEGLIGIBLE)
+            decided = (first == 1) | (np.abs(here).max(axis=(0, 1)) > STEEP)
             escapes = gap & (other == 1) & (system.size == 1) & (x > 0).all(axis=0)
             verdict[suspect[gap & (other != first) & ~decided & (verdict[suspect] != 1)]] = 0
             verdict[suspect[escapes & (not system.is_map)]] = 1
-        steep = ~smooth & (sizes > 0.1 / NEGLIGIBLE)
+        steep = ~smooth & (sizes > STEEP)
         eigenvalues[steep] = np.copysign(np.inf, eigenvalues.real[steep])
     return Spectra(
         eigenvalues, tolerance, np.where(roots.singular, verdict.clip(0), verdict), smooth

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from pybridge._errors import listing, unknown_name
 from pybridge.analysis import continuation, equilibria, regions
 from pybridge.analysis.newton import Roots, converge
-from pybridge.analysis.spectrum import jacobians, leading, margins, spectra
+from pybridge.analysis.spectrum import STEEP, jacobians, leading, margins, spectra
 from pybridge.analysis.system import System, steady_model
 from pybridge.model.model import Model, check_model, check_number
 
@@ -162,4 +162,6 @@ def _invasion_rates(system: System, root: Roots) -> Iterator[tuple[str, float]]:
     for state, own in zip(absent, group, strict=True):
         together = block[np.ix_(group == own, group == own)]
         eigenvalues = together[0] if len(together) == 1 else np.linalg.eigvals(together)
-        yield f"invasion rate of {system.model.states[state]}", float(leading(system, eigenvalues))
+        rate = float(leading(system, eigenvalues))
+        name = f"invasion rate of {system.model.states[state]}"
+        yield name, rate * np.inf if abs(rate) > STEEP else rate
