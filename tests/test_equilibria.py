@@ -252,6 +252,24 @@ def test_a_detached_loop_is_found():
     assert special_points(model, "a", (0, 5)) == [("fold", 1), ("fold", 3)]
 
 
+def test_a_pitchfork_is_marked_on_both_branches():
+    table = pb.continuation(ode({"x": "(x - 2) * (a - (x - 2)^2)"}, {"x": 1}, a=9), "a", (-1, 1))
+    tips = table.dropna(subset="bifurcation")
+    assert list(tips.branch) == [0, 1]
+    assert_allclose(tips[["a", "x"]], [[0, 2], [0, 2]], atol=1e-8)
+
+
+def test_the_end_of_a_range_starts_no_false_branch():
+    rates = {"x": "1 - (b + 1) * x + x^2 * y", "y": "b * x - x^2 * y"}
+    table = pb.continuation(ode(rates, {"x": 1, "y": 1}, b=1), "b", (0, 4))
+    assert table.branch.nunique() == 1
+    assert_allclose(table.y, table.b, atol=1e-10)
+
+
+def test_a_rate_that_jumps_at_zero_has_an_infinite_invasion_rate():
+    assert pb.stability(catalog.constant_harvest, [0]).value.iloc[-1] == -np.inf
+
+
 def test_what_has_no_equilibria_is_refused():
     with pytest.raises(ValueError, match="depends on t"):
         pb.equilibria(ode({"x": "sin(t) - x"}, {"x": 1}))

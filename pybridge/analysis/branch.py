@@ -95,7 +95,7 @@ class Tracer:
         return None if point is None else np.append(point[:-1], value)
 
     def trace(self) -> tuple[np.ndarray, list[np.ndarray | None]]:
-        """The points in order, and for each end the point where a state reaches zero, if one does."""
+        """The points in order, and for each end the point where a state reaches zero, if any."""
         forward = np.eye(len(self.seed))[-1]
         ahead, last = self._walk(forward)
         closed = len(ahead) > 1 and ahead[-1] is self.seed
@@ -182,7 +182,7 @@ class Tracer:
         placed = {float(k): Row(points[k], found.verdict[k]) for k in range(count)}
         crossings: list[float] = []
         for rank, sign in enumerate(signs):
-            for before, after in itertools.pairwise(np.flatnonzero(sign)):
+            for before, after in itertools.pairwise(np.flatnonzero(sign).tolist()):
                 if sign[before] == sign[after]:
                     continue
                 # An eigenvalue that is neutral at a point in between crosses right there.

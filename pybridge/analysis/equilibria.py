@@ -66,7 +66,7 @@ def equilibria(
         if box is not None:
             slack = roots.error + 1e-12 * roots.x
             outside = (roots.x + slack < box[:, :1]) | (roots.x - slack > box[:, 1:])
-            roots = roots.take(~outside.any(axis=0))
+            roots = roots.take(np.flatnonzero(~outside.any(axis=0)))
         found = spectra(system, roots)
         residual = np.abs(system.change(roots.x, system.values[:, roots.point])).max(axis=0)
     if roots.singular.any():

@@ -79,7 +79,7 @@ def _restricted(
     """Hold at zero the absent states that have no cause to change, and say which they are."""
     n = len(x)
     held = (x == 0) & (residual[:n] == 0)
-    for i in np.flatnonzero(~system.per_capita):
+    for i in np.flatnonzero(~system.per_capita).tolist():
         # A rate that is zero only here still constrains the others, as in x' = y, y' = f(x).
         held[i] &= ~((matrix[i] != 0) & (x > 0)).any(axis=0)
     if held.any():

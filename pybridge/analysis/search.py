@@ -136,7 +136,7 @@ def _one_per_continuum(system: System, roots: Roots) -> Roots:
         # A smooth rate cannot be flat in one region only, unless it has underflowed there.
         matrix = linearised(system, family.x, system.values[:, family.point])[0][: system.size]
         flat = ~(matrix * (family.x > 0)).any(axis=1)
-        family = family.take(~(flat & system.changing(family.x > 0)).any(axis=0))
+        family = family.take(~np.any(flat & system.changing(family.x > 0), axis=0))
     remoteness = np.abs(np.log(np.where(family.x > 0, family.x / system.scale[:, None], 1)))
     family = family.take(np.argsort(remoteness.sum(axis=0), kind="stable"))
     _, first = np.unique([family.point, face_codes(family.x)], axis=1, return_index=True)

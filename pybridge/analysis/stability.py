@@ -108,9 +108,9 @@ def _refined(system: System) -> Roots:
     root = converge(system, np.zeros(1, int), x)
     if not root.point.size or (np.abs(root.x - x) > _NEAR * x).any():
         raise ValueError(
-            f"({listing(x[:, 0])}) is not an equilibrium, nor within {_NEAR:.0%} of one: the states "
-            f"change by ({listing(system.change(x, system.values)[:, 0])}). Give a row of "
-            "pb.equilibria, found with the same parameters."
+            f"({listing(x[:, 0])}) is not an equilibrium, nor within {_NEAR:.0%} of one: the "
+            f"states change by ({listing(system.change(x, system.values)[:, 0])}). Give a "
+            "row of pb.equilibria, found with the same parameters."
         )
     return root
 

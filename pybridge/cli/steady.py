@@ -136,4 +136,5 @@ def continuation(
 
 def _loaded(model: str, texts: list[str] | None, network: str | None, directed: bool) -> "pb.Model":
     loaded = load_model(model, None, network, directed)
-    return loaded.replace(**values.settings(loaded, texts))
+    changes = values.settings(loaded, texts)
+    return loaded.replace(initial=changes["initial"], params=changes["params"])
