@@ -22,7 +22,7 @@ _INDEXED = ("state", "param", "item")
 
 
 def describe(job: Job, columns: Columns) -> dict[str, Any]:
-    """Everything that decides the results. Two calls may share a folder only if theirs are equal."""
+    """Everything that decides the results. Calls may share a folder only if theirs are equal."""
     model = job.model
     rows, roots = graph.to_rows(model._exprs)
     return {
