@@ -1,10 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support import ode
 
 import pybridge as pb
 from pybridge import catalog
+from pybridge.cli import main
 from pybridge.model.derivative import jacobian
 from pybridge.model.evaluate import evaluate
 from pybridge.model.patches import flatten
@@ -277,3 +279,27 @@ def test_what_has_no_equilibria_is_refused():
         pb.continuation(BUDWORM, "k", (1, 2))
     with pytest.raises(ValueError, match="kind"):
         pb.equilibria(ode({"kind": "-kind"}, {"kind": 1}))
+
+
+@pytest.mark.parametrize(
+    ("line", "column", "expected"),
+    [
+        ("equilibria logistic --set K=7", "y", [0, 7]),
+        ("equilibria threshold --bounds y=1:5", "y", [2]),
+        ("stability logistic --at y=10", "value", [0.5]),
+        ("regions effort_harvest --vary E=0.1,0.25", "y", [8, 5]),
+    ],
+)
+def test_commands(line, column, expected, tmp_path):
+    with pytest.raises(SystemExit, match="0"):
+        main([*line.split(), "--out", str(tmp_path / "out.csv")])
+    assert_allclose(pd.read_csv(tmp_path / "out.csv")[column], expected)
+
+
+def test_the_continuation_command_draws(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    line = "continuation constant_harvest --vary h=0.1:2 --out b.csv --plot b.png"
+    with pytest.raises(SystemExit, match="0"):
+        main(line.split())
+    assert_allclose(pd.read_csv("b.csv").dropna(subset="bifurcation")[["h", "y"]], [[1.25, 5]])
+    assert (tmp_path / "b.png").read_bytes().startswith(b"\x89PNG")

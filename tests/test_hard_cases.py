@@ -88,6 +88,33 @@ def test_extinction_in_finite_time(power):
     assert (sol["x"] >= 0).all()
 
 
+@pytest.mark.parametrize(
+    ("equations", "initial", "exact"),
+    [
+        ({"x": "v", "v": "-x"}, {"x": 1e-14, "v": 0}, [1e-14 * np.cos(20), -1e-14 * np.sin(20)]),
+        ({"x": "1e-15 - x / 10"}, {"x": 0}, [1e-14 * (1 - np.exp(-2))]),
+        ({"x": "-5e-9 * sqrt(x)"}, {"x": 1e-14}, [0.25e-14]),
+    ],
+)
+def test_a_model_in_huge_units(equations, initial, exact):
+    assert_allclose(end(ode(equations, initial), 20), exact, rtol=1e-6)
+
+
+def test_a_state_that_is_only_rounding_noise_is_no_failure():
+    model = ode({"x": "x * (1 - x)", "gap": "(x + 1)^2 - x^2 - 2 * x - 1"}, {"x": 0.1, "gap": 0})
+    assert_allclose(end(model, 5, max_steps=5000), [1 / (1 + 9 * np.exp(-5)), 0], 1e-8, 1e-12)
+
+
+def test_a_solution_that_starts_very_flat():
+    model = ode({"a": "1", "b": "a^4", "c": "b^4"}, {"a": 0, "b": 0, "c": 0})
+    assert_allclose(end(model, 2), [2, 6.4, 2**21 / 625 / 21], rtol=1e-8)
+
+
+def test_a_cull_of_a_population_too_rare_for_a_float():
+    turn = pb.at(800, {"r": 1, "x": "0.5 * x"})
+    assert_allclose(end(ode({"x": "r * x"}, {"x": 1}, r=-1), 1600, events=turn), 0.5, rtol=1e-7)
+
+
 def test_power_at_zero():
     assert_allclose(end(ode({"x": "1 - x^1.5"}, {"x": 0}), 1), 0.71105232391, rtol=1e-9)
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from pybridge.engines import registry
 from pybridge.simulate.generations import Generations
-from pybridge.simulate.job import Batch, Columns, Job, Pulse
+from pybridge.simulate.job import Batch, Columns, Job, Pulse, Status
 from pybridge.simulate.lowering import lower, populations
 from pybridge.simulate.march import March
-from pybridge.simulate.rarity import needs_smaller_atol
+from pybridge.simulate.rarity import is_tiny_throughout, regrows_from_tiny
 
 FEWEST_INSPECTIONS = 101
 SMALLEST_ATOL = 1e-140  # solvers square errors measured in it
@@ -86,10 +86,14 @@ def _refine(
     if all(logarithmic) or job.digits is not None or job.atol <= SMALLEST_ATOL:
         return batch
     values = batch.values.reshape(len(initial), len(job.times), -1)
-    if (rows := needs_smaller_atol(job, logarithmic, values, params)).size:
+    regrowing = regrows_from_tiny(job, logarithmic, values, params)
+    if (rows := np.union1d(regrowing, is_tiny_throughout(job, logarithmic, initial, values))).size:
         finer = dataclasses.replace(job, atol=max(job.atol * min(job.atol, 1e-12), SMALLEST_ATOL))
-        batch.forget(rows)
-        batch.place(rows, _refine(finer, logarithmic, initial[rows], params[rows], pulse))
+        again = _refine(finer, logarithmic, initial[rows], params[rows], pulse)
+        # A tiny state may be mere rounding noise, which no solver can follow more closely.
+        kept = np.isin(rows, regrowing) | (again.status != Status.failed)
+        batch.forget(rows[kept])
+        batch.place(rows[kept], again.select(kept))
     return batch
 
 

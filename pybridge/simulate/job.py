@@ -75,6 +75,9 @@ class Job:
         return np.asarray(np.frompyfunc(exact, 1, 1)(np.asarray(values, object)), object)
 
 
+_PER_RUN = ("values", "final", "status", "t_stop", "attempt")
+
+
 @dataclass
 class Batch:
     """The results of some runs. Patch is the last axis, of length 1 without a network."""
@@ -101,10 +104,20 @@ class Batch:
 
     def place(self, runs: np.ndarray, part: Batch) -> None:
         """Copy in `part`, whose rows are these runs."""
-        for name in ("values", "final", "status", "t_stop", "attempt"):
+        for name in _PER_RUN:
             getattr(self, name)[runs] = getattr(part, name)
         self.fired += [fired._replace(run=runs[fired.run]) for fired in part.fired]
         self.causes.update((int(runs[row]), cause) for row, cause in part.causes.items())
+
+    def select(self, kept: np.ndarray) -> Batch:
+        """The runs where `kept` is true, numbered afresh."""
+        part = Batch(*(getattr(self, name)[kept] for name in _PER_RUN))
+        part.fired, part.causes = list(self.fired), dict(self.causes)
+        part.forget(np.flatnonzero(~kept))
+        row = np.cumsum(kept) - 1
+        part.fired = [fired._replace(run=row[fired.run]) for fired in part.fired]
+        part.causes = {int(row[run]): cause for run, cause in part.causes.items()}
+        return part
 
     def forget(self, runs: np.ndarray) -> None:
         """Drop the events and causes of runs that are being done again."""

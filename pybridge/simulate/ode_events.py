@@ -88,8 +88,7 @@ class Events:
             sound = finite(values).all(axis=1)
             self._recorder.end(rows[~sound], Status.failed, diagnose.bad_event(event.name))
             rows, before = rows[sound], Snapshot(*(part[sound] for part in before))
-            for target, column in zip(targets, values[sound].T, strict=True):
-                state.assign(rows, target, column)
+            state.change(rows, targets, exprs, values[sound])
             self._crossings.reread(rows, before)
         for action in actions:
             self._recorder.fire(action.event, action.patch, rows)

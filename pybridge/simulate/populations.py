@@ -56,6 +56,13 @@ def per_capita(rates: tuple[Expr, ...]) -> tuple[tuple[Expr, ...], tuple[Expr, .
     return tuple(q for q, _ in quotients), tuple(holds for _, holds in quotients)
 
 
+@functools.lru_cache(maxsize=1024)
+def factor_on(value: Expr, x: Expr) -> Expr | None:
+    """`value / x`, if `value` is always proportional to the state `x`."""
+    quotient, holds = _divide(desugar([value])[0], x)
+    return quotient if holds is ONE else None
+
+
 def _divide(rate: Expr, x: Expr) -> _Quotient:
     known: dict[Expr, _Quotient] = {x: (ONE, ONE), ZERO: (ZERO, ONE)}
 

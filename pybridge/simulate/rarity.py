@@ -17,10 +17,19 @@ _REGROWTH = 100
 _MOST_STATES_FOR_EIGENVALUES, _MOST_SAMPLES = 150, 24
 
 
-def needs_smaller_atol(
+def is_tiny_throughout(
+    job: Job, logarithmic: tuple[bool, ...], initial: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """Which runs are in units so large that `atol` swamps them. Values are as below."""
+    peaks = np.fmax(abs(initial), np.fmax.reduce(abs(values), axis=1))
+    peak = peaks[:, ~np.array(logarithmic)].max(axis=1)
+    return np.flatnonzero((peak > 0) & (peak < _SMALL * job.atol))
+
+
+def regrows_from_tiny(
     job: Job, logarithmic: tuple[bool, ...], values: np.ndarray, params: np.ndarray
 ) -> np.ndarray:
-    """Which runs to do again. `values` is shaped (runs, times, states)."""
+    """Which runs amplify an error of `atol`. `values` is shaped (runs, times, states)."""
     sizes = abs(values)
     small = (sizes < _SMALL * job.atol) & (sizes > 0) & ~np.array(logarithmic)
     rows = np.flatnonzero(small.any(axis=(1, 2)))

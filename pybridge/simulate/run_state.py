@@ -11,8 +11,10 @@ from pybridge.model.evaluate import evaluate
 from pybridge.model.graph import Expr
 from pybridge.simulate.job import Job
 from pybridge.simulate.lowering import Lowered
+from pybridge.simulate.populations import factor_on
 
 _NEARLY_ZERO = 1e-12
+_SMALLEST_HELD = 1e-100  # as a scale: from a smaller one, regrowth could overflow the exponential
 
 
 def finite(values: np.ndarray) -> np.ndarray:
@@ -68,6 +70,22 @@ class RunState:
 
     def current(self, rows: np.ndarray) -> np.ndarray:
         return self.populations(rows, self.y[rows][:, None])[:, 0]
+
+    def change(
+        self, rows: np.ndarray, targets: Sequence[Expr], exprs: Sequence[Expr], values: np.ndarray
+    ) -> None:
+        """Apply an event, whose `exprs` came to `values`."""
+        before = self.current(rows), self.inputs[rows]
+        for target, expr, column in zip(targets, exprs, values.T, strict=True):
+            is_population = target.op == "state" and target.value in self.lowered.scales
+            factor = factor_on(expr, target) if is_population and self.digits is None else None
+            lost = np.zeros(len(rows), bool)
+            if factor is not None and (abs(column) < _SMALLEST_HELD).any():
+                # Too rare for a float, but its logarithm can still take a factor.
+                share = evaluate([factor], self.t[rows], *before)[:, 0]
+                lost = (abs(column) < _SMALLEST_HELD) & (share > 0) & np.isfinite(share)
+                self.y[rows[lost], target.value] += np.log(share[lost])
+            self.assign(rows[~lost], target, column[~lost])
 
     def assign(self, rows: np.ndarray, target: Expr, values: np.ndarray) -> None:
         """Set one of the model's states or parameters."""

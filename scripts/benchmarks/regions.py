@@ -21,8 +21,8 @@ def generation(state, d, r):
 
 
 def by_loop(grid):
-    """The spectral radius at the coexistence equilibrium, where one guess leads to it."""
-    radii = []
+    """The prey and the spectral radius at coexistence, where one guess leads to it."""
+    results = []
     with warnings.catch_warnings(action="ignore"):
         for d, r in grid.to_numpy():
             guess = [0.1 / d, 1 - 0.1 / d]
@@ -31,14 +31,18 @@ def by_loop(grid):
             )
             columns = [generation(x + step, d, r).imag * 1e30 for step in 1e-30j * np.eye(2)]
             found = status == 1 and x.min() > 1e-8
-            radii.append(abs(np.linalg.eigvals(columns)).max() if found else math.nan)
-    return np.array(radii)
+            results.append((x[0], abs(np.linalg.eigvals(columns)).max() if found else math.nan))
+    return np.transpose(results)
 
 
 def run():
     model = pb.catalog.fast_prey(2)
     grid = pb.grid(d=np.linspace(0.01, 1.5, 200), r=np.linspace(0.05, 5, 200))
-    loop_seconds, radii = best_of(1, lambda: by_loop(grid))
+    loop_seconds, (prey, radii) = best_of(1, lambda: by_loop(grid))
     seconds, table = best_of(5, lambda: pb.regions(model, grid))
-    error = np.nanmax(abs(table.leading - radii)[radii < 1])
+    # Where two equilibria coexist, the loop may have found the other one.
+    same = abs(table.h - prey) < 1e-6
+    assert table.coexistence_stable[radii < 1].all()
+    assert same[radii < 1].mean() > 0.99
+    error = abs(table.leading - radii)[same & (radii < 1)].max()
     return [row(WORK, "fsolve and eigvals", loop_seconds), row(WORK, "pybridge", seconds, error)]

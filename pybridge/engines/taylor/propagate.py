@@ -10,11 +10,14 @@ import numpy as np
 from pybridge.engines.protocol import Leg, Outcome, Request
 from pybridge.engines.taylor.kernel import Kernel
 
+_FEWEST_STEPS = 32
 _FINISHED, _NOT_FINITE = hy.taylor_outcome.time_limit, hy.taylor_outcome.err_nf_state
 
 
 def propagate(kernel: Kernel, request: Request, max_step: float) -> Leg:
     leg = Leg.blank(request, by_state=True)
+    # Where a solution starts as flat as t^20, every coefficient is 0 and heyoka sets no limit.
+    max_step = min(max_step, float((request.end - request.start).max()) / _FEWEST_STEPS)
     with kernel.integrator() as integrator:
         (_batches if kernel.lanes > 1 else _singly)(kernel, integrator, request, max_step, leg)
     return leg

@@ -1,6 +1,7 @@
 """Andrade and da Silva: two time scales, in one patch and on a network."""
 
-from pybridge.papers.andrade import one_patch, patches
+# In the order in which their figures and claims are shown.
+from pybridge.papers.andrade import one_patch, patches, calming  # noqa: I001
 from pybridge.papers.andrade.models import paper
 
-__all__ = ["one_patch", "paper", "patches"]
+__all__ = ["calming", "one_patch", "paper", "patches"]

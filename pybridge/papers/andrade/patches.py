@@ -1,8 +1,7 @@
-"""Figures 5 and 6, and the claims about networks of 30 patches."""
+"""Figure 5, and the claims about networks of 30 patches."""
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -108,51 +107,6 @@ def uneven_states(figure: Any, table: pd.DataFrame) -> None:
         shown = rows[["patch", "variable", "value"]].assign(t=rows["t"] - rows["t"].min())
         pb.plot.space_time(shown, "h", ax=ax).set(xlabel="generation", ylabel="patch")
     letter(panels[: len(groups)], [f"{kind}: μh = {h}, μp = {p}" for (kind, h, p), _ in groups])
-
-
-def calming(study: Study) -> pd.DataFrame:
-    """Fast predators at r = 4: is the even state stable, and does a run come to rest at all?"""
-    plane = pb.grid(
-        d=np.linspace(0.07, 0.79, 19), mu_p=np.linspace(0, 1, 11), mu_h=[0, 0.3, 0.6, 0.9]
-    )
-    tables = []
-    for name, network in NETWORKS.items():
-        model = study["fast predator 2"].on(network).replace(params={"r": 4})
-        even = pb.regions(model, plane)
-        runs = {**plane, "h": np.outer(even["h"], RIPPLE), "p": even["p"]}
-        with warnings.catch_warnings(action="ignore", category=pb.PybridgeWarning):
-            late = pb.ensemble(model, [0, *range(2500, 2540)], runs).values[:, 1:]  # some diverge
-        at_rest = (np.ptp(late, axis=1).max(axis=(1, 2)) < 1e-4) & (
-            late[:, -1, 1].mean(axis=1) > 1e-6
-        )
-        tables.append(
-            plane.assign(network=name, even_stable=even["coexistence_stable"], at_rest=at_rest)
-        )
-    return pd.concat(tables, ignore_index=True)
-
-
-@paper.figure(
-    lambda study: study.once(calming),
-    "Figure 6, as the equations give it. Fast predators, N = 2, r = 4: the calmest outcome "
-    "over four values of μh; at none, every run keeps moving. The paper reports thresholds of μp "
-    "between the dashed lines.",
-    width=PAGE,
-    height=3,
-)
-def figure_6(figure: Any, table: pd.DataFrame) -> None:
-    panels = figure.subplots(1, 2)
-    for ax, (_, rows) in zip(panels, table.groupby("network", sort=False), strict=True):
-        best = rows.groupby(["d", "mu_p"], as_index=False)[["even_stable", "at_rest"]].any()
-        outcome = np.select(
-            [best["even_stable"], best["at_rest"]],
-            ["even state stable", "uneven steady state"],
-            "none",
-        )
-        pb.plot.regions(best.assign(outcome=outcome), "d", "mu_p", ax=ax)
-        ax.hlines([0.1, 0.55], *ax.get_xlim(), "k", "dashed", linewidth=0.8)
-        ax.set(xlabel="conversion d", ylabel=AXES["ylabel"])
-    letter(panels, ["ring", "complete network"])
-    one_legend(figure)
 
 
 def survey(study: Study, name: str, network: str = "ring") -> pd.DataFrame:
@@ -339,24 +293,3 @@ def fast_species_matters(study: Study) -> Finding:
     counts = [[changes(case, axis), changes(case, 3 - axis)] for axis, case in enumerate(CASES, 1)]
     text = f"changes along (fast, slow): {listed(counts)} for fast prey and fast predators"
     return finding(all(fast > slow for fast, slow in counts) or None, text, counts=counts)
-
-
-@paper.claim(
-    "Fast predators: migration stabilises an unstable patch, above a threshold that grows with d.",
-    published="μp from 0.1 to 0.55",
-    criterion="At most d where one patch is unstable, runs come to rest from such a μp on. "
-    "The paper gives no criterion and no μh, so failing ours leaves the claim undetermined.",
-)
-def stabilising(study: Study) -> Finding:
-    table = study.once(calming)
-    alone = table.query("mu_h == 0 and mu_p == 0 and not even_stable")["d"]
-    unstable = table[table["d"].isin(alone)]
-    thresholds = unstable.query("at_rest").groupby("d")["mu_p"].min()
-    inside, count = int(thresholds.between(0.1, 0.55).sum()), alone.nunique()
-    text = (
-        "the even state is stabilised at {even} points; runs come to rest at {any} of {count} "
-        "values of d, {inside} of them from a μp in that range"
-    )
-    numbers = {"even": int(unstable["even_stable"].sum()), "any": len(thresholds), "count": count}
-    holds = inside > count / 2 and thresholds.is_monotonic_increasing
-    return finding(holds or None, text, inside=inside, **numbers)
