@@ -40,11 +40,13 @@ def join(parts: list[Roots]) -> Roots:
     return Roots(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
 
 
-def converge(system: System, point: np.ndarray, x: np.ndarray) -> Roots:
+def converge(
+    system: System, point: np.ndarray, x: np.ndarray, steps: int = _APPROACH_STEPS
+) -> Roots:
     """The equilibria reached from the starts `x`. A state that starts absent stays so if it can."""
     parts = [Roots(point[:0], x[:, :0], x[:, :0], np.empty(0, bool))]
     if point.size:
-        point, x = _approach(system, point, x)
+        point, x = _approach(system, point, x, steps)
     for first in range(0, len(point), BATCH):
         parts += _polish(system, point[first : first + BATCH], x[:, first : first + BATCH])
     return join(parts)
@@ -146,17 +148,19 @@ def _target(system: System, x: np.ndarray, values: np.ndarray) -> np.ndarray:
     return (x - _times(_inverse(matrix)[0], residual)) * ~held
 
 
-def _approach(system: System, point: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _approach(
+    system: System, point: np.ndarray, x: np.ndarray, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Iterate until the steps are small, dropping the starts that lead nowhere."""
     near, before = [], np.full_like(x, np.nan)
     can_vanish = ~system.per_capita[:, None]
-    for iteration in range(_APPROACH_STEPS):
+    for iteration in range(steps):
         values = system.values.take(point, axis=1)
         target = np.hstack([
             _target(system, x[:, first : first + BATCH], values[:, first : first + BATCH])
             for first in range(0, len(point), BATCH)
         ])  # fmt: skip
-        close = 1e-2 if iteration == _APPROACH_STEPS - 1 else 1e-7
+        close = 1e-2 if iteration == steps - 1 else 1e-7
         arrived = (np.abs(target - x) <= close * x).all(axis=0)
         near.append(columns(arrived, point, target))
         going = ~arrived & np.isfinite(target).all(axis=0)

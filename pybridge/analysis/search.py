@@ -98,22 +98,25 @@ def distinct(system: System, roots: Roots) -> Roots:
     if roots.singular.any():
         roots = _one_per_continuum(system, roots)
     face = face_codes(roots.x)
-    order = np.lexsort((face, roots.point))
-    roots, face = roots.take(order), face[order]
-    new = np.append(True, (np.diff(roots.point) != 0) | (np.diff(face) != 0))[: len(face)]
-    if new.all():
-        return roots
-    group = np.cumsum(new)
-    reach = roots.error + 1e-10 * roots.x
-    kept, left = [], np.arange(len(group))
+    order = np.argsort(face, kind="stable")
+    order = order[np.argsort(roots.point[order], kind="stable")]
+    new = (np.diff(roots.point[order], prepend=-1) != 0) | (np.diff(face[order], prepend=-1) != 0)
+    alone = new & np.append(new[1:], True)[: len(new)]
+    # Most faces hold one root, so only the others are compared.
+    places = np.flatnonzero(~alone)
+    crowded, group = roots.take(order[places]), np.cumsum(new[places])
+    reach = crowded.error + 1e-10 * crowded.x
+    kept, left = np.zeros(len(group), bool), np.arange(len(group))
     while left.size:
         leads = np.append(True, np.diff(group[left]) != 0)
         lead = left[leads][np.cumsum(leads) - 1]
-        kept.append(left[leads])
-        (x, near), (lead_x, lead_near) = (columns(at, roots.x, reach) for at in (left, lead))
+        kept[left[leads]] = True
+        (x, near), (lead_x, lead_near) = (columns(at, crowded.x, reach) for at in (left, lead))
         left = left[(np.abs(x - lead_x) > near + lead_near).any(axis=0)]
-    chosen = np.concatenate(kept)
-    return roots.take(chosen[np.lexsort((*roots.x[::-1, chosen], group[chosen]))])
+    places = places[kept]
+    order[places] = order[places][np.lexsort((*crowded.x[::-1, kept], group[kept]))]
+    alone[places] = True
+    return roots.take(order[alone])
 
 
 def _one_per_continuum(system: System, roots: Roots) -> Roots:

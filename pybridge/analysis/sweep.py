@@ -11,6 +11,7 @@ from pybridge.analysis.system import System
 
 _FULLY_SEARCHED = 32  # points
 _THINNING = 48  # between one level and the next
+_NEARBY = 10  # Newton steps from a neighbour's equilibrium; a start that needs more leads nowhere
 _FEW = 5000  # points: up to here, every pair of neighbours is compared
 
 
@@ -18,8 +19,8 @@ def sweep(system: System, starts: int) -> Roots:
     """The equilibria at every point: search a few in full, and carry the results to the rest.
 
     Points join in ever finer levels, each starting from the equilibria of its nearest solved
-    point. Where the number of equilibria changes nearby, it starts from those of all its solved
-    neighbours, and is searched afresh as well. After each level, what one point found is offered
+    point. Where the number of equilibria changes nearby, it is searched afresh as well.
+    After each level, what one point found is offered
     to any neighbour that lacks it.
     """
     count = system.values.shape[1]
@@ -49,23 +50,22 @@ def _carried(
 ) -> tuple[Roots, np.ndarray]:  # fmt: skip
     """`roots` with those of `points`, and the points among these that lie near a change."""
     tree = KDTree(place[solved])
-    neighbours = solved[tree.query(place[solved], k=8)[1]]
-    nearest = tree.query(place[points], eps=0.5)[1]
     census = _census(roots, len(place))
-    found = distinct(system, converge(system, *_copied(roots, solved[nearest], points)))
-    mixed = (census[neighbours] != census[solved, None]).any(axis=1)
-    unsure = mixed[nearest] | (_census(found, len(place))[points] != census[solved[nearest]])
-    if unsure.any():
-        points, sources = points[unsure], neighbours[nearest[unsure]]
-        # One neighbour for each different census is enough.
-        sources = np.take_along_axis(sources, np.argsort(census[sources], kind="stable"), axis=1)
-        differs = np.diff(census[sources], prepend=-1) != 0
-        point, x = _copied(roots, sources[differs], np.repeat(points, differs.sum(axis=1)))
-        own = found.take(np.isin(found.point, points))
-        fresh_point, fresh = around(system, own, points, starts, random)
-        more = converge(system, np.append(point, fresh_point), np.hstack([x, fresh]))
-        return distinct(system, join([roots, found, more])), points
-    return distinct(system, join([roots, found])), points[:0]
+    mixed = (census[solved[tree.query(place[solved], k=8)[1]]] != census[solved, None]).any(axis=1)
+    nearest = tree.query(place[points], eps=0.5, workers=-1)[1]
+    found = distinct(system, converge(system, *_copied(roots, solved[nearest], points), _NEARBY))
+    changed = _census(found, len(place))[points] != census[solved[nearest]]
+    unsure = points[mixed[nearest] | changed]
+    near_change = np.isin(found.point, unsure, kind="table")
+    own = found.take(near_change)
+    if unsure.size:
+        fresh = converge(system, *around(system, own, unsure, starts, random), 2 * _NEARBY)
+        own = distinct(system, join([own, fresh]))
+    return _in_order(join([roots, found.take(~near_change), own])), unsure
+
+
+def _in_order(roots: Roots) -> Roots:
+    return roots.take(np.argsort(roots.point, kind="stable"))
 
 
 def _shared(
@@ -75,22 +75,24 @@ def _shared(
     if len(solved) < 2 or not front.size:
         return roots
     tree = KDTree(place[solved], balanced_tree=False, compact_nodes=False)
+    census = _census(roots, len(place))
     while front.size:
-        census = _census(roots, len(place))
-        near = solved[tree.query(place[front], k=min(9, len(solved)))[1]]
+        near = solved[tree.query(place[front], k=min(9, len(solved)), workers=-1)[1]]
         row, column = np.nonzero(census[near] != census[front, None])
         if not row.size:
             break
-        pairs = np.array([front[row], near[row, column]])
-        sources, points = np.unique(np.hstack([pairs, pairs[::-1]]), axis=1)
-        touched = np.isin(roots.point, points)
-        offered = converge(system, *_copied(roots, sources, points))
+        here, there = front[row], near[row, column]
+        sources, points = np.append(here, there), np.append(there, here)
+        # One neighbour for each different census is enough.
+        once = np.unique(points + 1j * census[sources], return_index=True)[1]
+        touched = np.isin(roots.point, points, kind="table")
+        offered = converge(system, *_copied(roots, sources[once], points[once]), _NEARBY)
         merged = distinct(system, join([roots.take(touched), offered]))
         before, after = (np.bincount(r.point, minlength=len(place)) for r in (roots, merged))
         front = np.flatnonzero(after > before)
         if front.size:
-            roots = join([roots.take(~touched), merged])
-            roots = roots.take(np.argsort(roots.point, kind="stable"))
+            roots = _in_order(join([roots.take(~touched), merged]))
+            census[points] = _census(merged, len(place))[points]
     return roots
 
 

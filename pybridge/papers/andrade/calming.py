@@ -75,8 +75,8 @@ def synchrony(study: Study) -> pd.DataFrame:
 
 @paper.figure(
     synchrony,
-    "Ours, a possible reading of figure 6, found after trying several. On the complete network "
-    "with μh = 0, the patches still oscillate, but in step above this μp. Dashed: the printed range.",
+    "Ours: a possible reading of figure 6, one of several tried. On the complete network "
+    "with μh = 0, the patches still oscillate, but in step above this μp. Dashed: as printed.",
 )
 def figure_6_synchrony(figure: Any, table: pd.DataFrame) -> None:
     ax = figure.subplots()

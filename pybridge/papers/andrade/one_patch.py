@@ -160,7 +160,7 @@ def trend_elsewhere(study: Study, case: str, sign: int) -> Finding:
     odd = PLANE["r"][stable][~follows]
     text = "{wrong} exceptions at {count:,} points" + ", all at r above {r:.1f}" * (len(odd) > 0)
     return finding(
-        odd.empty, text, wrong=len(odd), count=len(follows), r=np.floor(10 * odd.min()) / 10
+        odd.empty, text, wrong=len(odd), count=stable.sum(), r=np.floor(10 * odd.min()) / 10
     )
 
 

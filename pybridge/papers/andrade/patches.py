@@ -14,7 +14,7 @@ from pybridge.papers.measures import listed
 from pybridge.papers.paper import PAGE, Finding, Study, finding
 
 NETWORKS = {"ring": pb.ring(30), "complete": pb.complete(30)}
-FIGURE_5 = {"r": 5, "d": 1}
+FIGURE_5 = {"r": 5.0, "d": 1.0}
 RIPPLE = 1 + 0.01 * np.random.default_rng(0).uniform(-1, 1, 30)
 FRACTIONS = [0.01, 0.05, *np.linspace(0.1, 0.9, 9).round(1), 0.95, 0.99]
 KINDS = {

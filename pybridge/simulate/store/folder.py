@@ -73,9 +73,7 @@ class Folder:
         table_path, endings_path = self._files(part)
         arrays = {name: getattr(batch, name) for name in _ENDINGS}
         if batch.fired:
-            rows = [
-                fired._replace(event=np.full(len(fired.run), fired.event)) for fired in batch.fired
-            ]  # type: ignore[arg-type]
+            rows = [(np.full(len(fired.run), fired.event), *fired[1:]) for fired in batch.fired]
             columns = map(np.concatenate, zip(*rows, strict=True))
             arrays |= {f"event_{name}": c for name, c in zip(Fired._fields, columns, strict=True)}
         arrays["causes"] = np.frombuffer(json.dumps(batch.causes).encode(), np.uint8)

@@ -73,8 +73,10 @@ def patch_labels(network: Network) -> list[Any]:
 
 
 def _network_record(network: Network | None) -> dict[str, Any] | None:
-    if network is None or network.name != "network":
-        return network and {"kind": network.name, "size": network.size}
+    if network is None:
+        return None
+    if network.name != "network":
+        return {"kind": network.name, "size": network.size}
     entries = network.matrix.tocoo()
     return {
         "kind": "matrix", "labels": patch_labels(network), "shares": entries.data.tolist(),
