@@ -94,7 +94,7 @@ class Leg:
             values.reshape(runs, len(request.times), states),
             request.start.copy(),
             request.state.copy(),
-            np.full(runs, Outcome.PAUSED, np.int64),
+            np.full(runs, Outcome.PAUSED.value, np.int64),
             np.zeros(runs, np.int64),
         )
 

@@ -139,4 +139,6 @@ def evaluate(
 
 
 def _columns(array: np.ndarray) -> np.ndarray:
+    if array.size == array.shape[-1]:
+        return array.ravel()
     return array.transpose(-1, *range(array.ndim - 1))

@@ -77,7 +77,7 @@ class Model:
         description: str = "",
         network: Network | None = None,
     ) -> None:
-        _check_names(list(initial), list(params))
+        _check_names(tuple(initial), tuple(params))
         _check_movement(kind, tuple(exprs))
         fields = vars(self)
         fields.update(name=name, kind=kind, description=description, states=tuple(initial))
@@ -213,7 +213,8 @@ def _restore(arguments: dict[str, Any]) -> Model:
     return Model(**arguments | {"exprs": graph.from_rows(*arguments["exprs"])})
 
 
-def _check_names(states: list[str], params: list[str]) -> None:
+@functools.lru_cache(maxsize=64)
+def _check_names(states: tuple[str, ...], params: tuple[str, ...]) -> None:
     if not states:
         raise ValueError("A model needs at least one state, as in `def model(x=1.0, *, r=0.5)`.")
     for name in states + params:

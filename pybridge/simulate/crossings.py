@@ -31,6 +31,8 @@ class Crossings:
         self._state, self._rtol = state, rtol
         lowered = self._lowered = state.lowered
         self._modes = [switch.mode.value for switch in lowered.switches]
+        if not self._modes:
+            return
         # States that are not populations are known only to within the absolute tolerance.
         plain = {graph.state(i) for i in range(lowered.states) if i not in lowered.scales}
         reads_plain = [not plain.isdisjoint(graph.walk([w.boundary.gap])) for w in lowered.watched]

@@ -95,9 +95,16 @@ class Lowered:
 def populations(model: Model, params: np.ndarray) -> np.ndarray:
     """Which states of each run to integrate in logarithms: (runs, params) -> (runs, states)."""
     conditions = _population_conditions(model._exprs, model._bound_events, model._network)
-    if {ZERO, graph.ONE}.issuperset(conditions):
-        return np.array([[holds is graph.ONE for holds in conditions]]).repeat(len(params), axis=0)
+    if (fixed := _fixed(conditions)) is not None:
+        return np.array([fixed]).repeat(len(params), axis=0)
     return evaluate(conditions, 0.0, params[:, :0], params) != 0
+
+
+@functools.lru_cache(maxsize=64)
+def _fixed(conditions: tuple[Expr, ...]) -> tuple[bool, ...] | None:
+    """Their truth, if no parameter can change it."""
+    is_fixed = {ZERO, graph.ONE}.issuperset(conditions)
+    return tuple(holds is graph.ONE for holds in conditions) if is_fixed else None
 
 
 @functools.lru_cache(maxsize=64)
@@ -114,13 +121,14 @@ def lower(
 ) -> Lowered:
     """`logarithmic` defaults to what `populations` finds for the model's own parameters."""
     patches = 1 if model._network is None else model._network.size
+    parts = model._exprs, model._bound_events, model._network
+    logarithmic = logarithmic or _fixed(_population_conditions(*parts))
     if logarithmic is None:
         params = np.empty((len(model.params), patches))
         for index, value in enumerate(model.params.values()):
             params[index] = value
         logarithmic = tuple(populations(model, params.reshape(1, -1))[0].tolist())
-    shape = model._exprs, model._bound_events, model._network, len(model.params) * patches
-    return _lower(*shape, logarithmic, finds_every_root)
+    return _lower(*parts, len(model.params) * patches, logarithmic, finds_every_root)
 
 
 @functools.lru_cache(maxsize=64)

@@ -45,7 +45,7 @@ class March:
         runs = len(initial)
         self._job, self._engine, self._lowered = job, engine, lowered
         self._state = state = RunState(job, lowered, initial, params)
-        self.recorder = Recorder(job, state)
+        self.recorder = Recorder(job, state, initial)
         self._crossings = Crossings(state, job.rtol, job.atol)
         self._events = Events(job, state, self._crossings, self.recorder)
         max_step = float(state.span) / _STEPS_PER_SPAN if lowered.depends_on_time else np.inf
@@ -62,7 +62,8 @@ class March:
     def run(self, pulse: Pulse | None) -> None:
         rows = np.arange(len(self._steps))
         self._events.begin(rows)
-        self.recorder.mark(rows)
+        if self._job.model.events:
+            self.recorder.mark(rows)
         allowance = _FIRST_LEG_STEPS if self._explicit else _LONGEST_LEG_STEPS
         if self._explicit and all(self._lowered.system.logarithmic):
             allowance *= 4  # such models are seldom stiff, and a pause breaks up SIMD batches
@@ -86,6 +87,9 @@ class March:
             end = np.where(crossing, start, np.where(newly_blind, nudged, end))
         first, leg = self._advance(rows, start, end, allowance)
         state.t[rows], state.y[rows] = leg.t, leg.state
+        uneventful = not (self._lowered.switches or self._job.model.events or self._steps.any())
+        if uneventful and (leg.outcome == Outcome.FINISHED).all():
+            return self.recorder.copy_to_the_end(rows, leg.values)
         self._steps[rows] += leg.steps
         stalled = (leg.outcome == Outcome.PAUSED) & (leg.t - start <= state.slack(start))
         broke = (leg.outcome == Outcome.BROKE) | stalled

@@ -11,12 +11,13 @@ _OVERFLOW = "it grew beyond the largest floating-point number. Check that its gr
 
 
 class Recorder:
-    def __init__(self, job: Job, state: RunState) -> None:
+    def __init__(self, job: Job, state: RunState, initial: np.ndarray) -> None:
         runs = len(state.t)
         self._times, self._state, self._names = job.times, state, job.model.states
         self.batch = Batch.blank(job, runs)
         self._values = self.batch.values.reshape(runs, len(job.times), -1)
-        self._filled = np.zeros(runs, np.int64)  # how many outputs each run has
+        self._values[:, 0] = initial
+        self._filled = np.ones(runs, np.int64)  # how many outputs each run has
         self._running = np.ones(runs, bool)
 
     def is_running(self, rows: np.ndarray) -> np.ndarray:
@@ -36,6 +37,11 @@ class Recorder:
             begin, end = low.min(), high.max()
             working = values[:, begin - first : end - first]
             self._write(rows, low, high, self._state.populations(rows, working))
+
+    def copy_to_the_end(self, rows: np.ndarray, values: np.ndarray) -> None:
+        """Take every output after the first, from one leg."""
+        high = np.full(len(rows), len(self._times))
+        self._write(rows, self._filled[rows], high, self._state.populations(rows, values))
 
     def mark(self, rows: np.ndarray) -> None:
         """Write the present state to any output at the present time, which is after its events."""
@@ -98,6 +104,9 @@ class Recorder:
             self.batch.causes.update(dict.fromkeys(np.ravel(rows).tolist(), cause))
 
     def close(self) -> None:
+        if self._running.all():
+            self.batch.final[:] = self.batch.values[:, -1]
+            return
         sound = np.flatnonzero(self.batch.status < Status.diverged)
         self.batch.final[sound] = self._state.current(sound).reshape(
             -1, *self.batch.final.shape[1:]

@@ -38,7 +38,7 @@ class RunState:
         self.inputs[:, lowered.nearly_zero.value] = min(job.atol, _NEARLY_ZERO)
         self._logs, self._scales = np.array([*lowered.scales.items()], int).reshape(-1, 2).T
         self.y[:, : lowered.states] = initial
-        self.inputs[:, self._scales] = initial[:, self._logs]
+        self.inputs[:, self._scales] = initial.take(self._logs, axis=1)
         self.y[:, self._logs] = 0
 
     def evaluate(self, exprs: Sequence[Expr], rows: np.ndarray) -> np.ndarray:

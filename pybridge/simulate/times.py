@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import numbers
 from typing import Any
 
@@ -15,8 +16,20 @@ _FORMS = "Give an end time, a pair (start, end), or three or more output times."
 
 
 def output_times(model: Model, t: Any, points: int | None, digits: int | None) -> np.ndarray:
-    given = _as_array(t)
     is_map = model.kind == "discrete"
+    if type(t) in (int, float) and type(points) in (int, type(None)) and not is_map and not digits:
+        return _evenly_to(t, points).copy()
+    return _read(is_map, t, points, digits)
+
+
+@functools.lru_cache(maxsize=1)
+def _evenly_to(end: float, points: int | None) -> np.ndarray:
+    """A loop of short solves asks for the same times again and again."""
+    return _read(False, end, points, None)
+
+
+def _read(is_map: bool, t: Any, points: int | None, digits: int | None) -> np.ndarray:
+    given = _as_array(t)
     if is_map and (fractional := given[given != np.round(given)]).size:
         raise ValueError(f"A map counts generations, so t must be whole, got {fractional[0]:g}.")
     if points is not None:

@@ -48,4 +48,4 @@ def run():
     rows = [row(WORK, "pybridge", seconds, error(table["exponent"].to_numpy()))]
     began = time.perf_counter()
     exponents = on_scipy()
-    return [*rows, row(WORK, "SciPy DOP853", time.perf_counter() - began, error(exponents))]
+    return [row(WORK, "SciPy DOP853", time.perf_counter() - began, error(exponents)), *rows]

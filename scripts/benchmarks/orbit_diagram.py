@@ -41,4 +41,4 @@ def run():
             0.3, 0, VALUES, TRANSIENT + KEEP, transient_time=TRANSIENT
         ),
     )
-    return [*rows, row(WORK, "pynamicalsys", seconds, error(samples))]
+    return [row(WORK, "pynamicalsys", seconds, error(samples)), *rows]

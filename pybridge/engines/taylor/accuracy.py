@@ -36,7 +36,7 @@ def advance_accurately(
     dense = len(request.times) >= max(_FEWEST_OUTPUTS, request.max_steps / _MOST_STEPS_PER_OUTPUT)
     unguarded = settings.digits is None and (not system.fronts or (dense and not system.roots))
     level = np.where(unguarded & ~(heeded & (abs(fronts) > _DORMANT)).any(axis=1), 0, 1)
-    params = np.hstack([request.params, heeded * 1.0, np.zeros((len(level), 1))])
+    params = np.concatenate([request.params, heeded * 1.0, np.zeros((len(level), 1))], axis=1)
     flagged = dataclasses.replace(request, params=params)
     leg: Leg | None = None
     for index, tightening in enumerate(_TIGHTENING):
@@ -49,14 +49,14 @@ def advance_accurately(
         sound = _is_accurate(system, settings, asked, part, tolerance * tightening)
         if index == 0 and system.fronts:
             sound &= _fronts_stayed_near(system, asked, part, heeded[rows])
-        level[rows[~sound]] += 1
         if everyone:
             leg = part
         else:
             leg = leg or Leg.blank(request)
             leg.place(rows, part)
-        if level.max() == index:
-            break
+        if everyone and sound.all():
+            return part
+        level[rows[~sound]] += 1
     assert leg is not None
     beyond = np.flatnonzero((level == len(_TIGHTENING)) & (leg.outcome != Outcome.BROKE))
     if beyond.size:
@@ -90,7 +90,7 @@ def _fronts_stayed_near(
     system: System, request: Request, leg: Leg, heeded: np.ndarray
 ) -> np.ndarray:
     along = _at(system.fronts, request.times, leg.values, request.params[:, None])
-    first, reached = request.times.searchsorted([request.start, leg.t], "right")
+    first, reached = (request.times.searchsorted(t, "right") for t in (request.start, leg.t))
     farthest = np.fmax.reduce(abs(along), axis=1)
     if (request.times[reached - 1] != leg.t).any():
         farthest = np.fmax(farthest, abs(_at(system.fronts, leg.t, leg.state, request.params)))
@@ -104,7 +104,8 @@ def _is_accurate(
 ) -> np.ndarray:
     values = leg.values.astype(float, copy=False)
     # The last point before a blow-up is reported to no one.
-    last = np.where((leg.outcome == Outcome.BROKE)[:, None], np.nan, leg.state.astype(float))
+    last = leg.state.astype(float)
+    last[leg.outcome == Outcome.BROKE] = np.nan
     # Root functions count towards heyoka's idea of the largest state.
     roots = np.zeros(len(last))
     if system.roots:
