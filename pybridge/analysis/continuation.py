@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import warnings
 from collections.abc import Mapping, Sequence
@@ -95,7 +96,7 @@ def _spread(span: tuple[float, float], step: float) -> np.ndarray:
     low, high = span
     count = round(1 / step)
     shares = np.concatenate(
-        [[np.pi * 1e-5], (np.arange(count) + 1 / np.e) / count, [1 - np.pi * 1e-5]]
+        [[np.pi * 1e-5], (np.arange(count) + 1 / math.e) / count, [1 - np.pi * 1e-5]]
     )
     values = low + (high - low) * shares
     return np.union1d(values, low * (high / low) ** shares[::2]) if high > 30 * low > 0 else values
@@ -127,9 +128,9 @@ class _Diagram:
         """A branch that lives for less than a step still begins at some bifurcation."""
         low, high = self.span
         fresh, marks = special[known:], np.unique(special[:, -1])
-        shifts = (high - low) * np.array([-1e-4, -1e-6, 1e-6, 1e-4]) / np.e
+        shifts = (high - low) * np.array([-1e-4, -1e-6, 1e-6, 1e-4]) / math.e
         beside = (fresh[:, -1:] + shifts).ravel().clip(low - shifts[1], high + shifts[1])
-        between = (marks[:-1] + np.diff(marks) / np.e)[np.diff(marks) > 1e-8 * (high - low)]
+        between = (marks[:-1] + np.diff(marks) / math.e)[np.diff(marks) > 1e-8 * (high - low)]
         values = np.concatenate([beside, between])
         system = self.system.with_values(values[None])
         roots = search(system, np.arange(len(values)), max(1, starts // 4))
