@@ -303,3 +303,12 @@ def test_the_continuation_command_draws(tmp_path, monkeypatch):
         main(line.split())
     assert_allclose(pd.read_csv("b.csv").dropna(subset="bifurcation")[["h", "y"]], [[1.25, 5]])
     assert (tmp_path / "b.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("N", [20, 50])
+def test_many_substeps_lose_no_equilibrium(N):
+    table = pb.equilibria(catalog.fast_prey(N), params={"d": 0.2})
+    assert list(table.present) == ["none", "h", "h, p"]
+    settled = pb.solve(catalog.fast_prey(N), [0, 1, 1000], params={"d": 0.2}).values[-1]
+    assert_allclose(table[["h", "p"]][1:], [[1, 0], settled], rtol=1e-10)
+    assert list(table.stability) == ["unstable", "unstable", "stable"]

@@ -11,6 +11,8 @@ from pybridge.model.derivative import derivative
 from pybridge.model.graph import ZERO, Expr, apply
 
 EPSILON = float(np.finfo(float).eps)
+_SHALLOW = 30  # operations in a chain
+_EXACT = ("lt", "le", "and", "or", "not", "diffuse")
 
 
 def error_bounds(exprs: Sequence[Expr], of_states: Sequence[Expr]) -> tuple[Expr, ...]:
@@ -19,7 +21,9 @@ def error_bounds(exprs: Sequence[Expr], of_states: Sequence[Expr]) -> tuple[Expr
     `of_states` holds the states' own errors. Each parameter and operation adds one rounding.
     """
     bound: dict[Expr, Expr] = {}
+    depth: dict[Expr, int] = {}
     for node in graph.walk(exprs):
+        depth[node] = 1 + max((depth[arg] for arg in node.args), default=0)
         inner = [bound[arg] for arg in node.args]
         if node.op == "state":
             bound[node] = of_states[node.value]
@@ -29,12 +33,32 @@ def error_bounds(exprs: Sequence[Expr], of_states: Sequence[Expr]) -> tuple[Expr
             bound[node] = inner[0]
         elif node.op == "const":
             bound[node] = ZERO if node.value.is_integer() else graph.const(abs(node.value))
-        elif node.op in ("lt", "le", "and", "or", "not", "diffuse"):
+        elif node.op in _EXACT:
             bound[node] = ZERO
         else:
             carried = (_size(slope) * e for slope, e in zip(_slopes(node), inner, strict=True))
             bound[node] = _size(node) + graph.total(carried)
-    return tuple(bound[expr] for expr in exprs)
+    # Through a loop of sub-steps those bounds grow exponentially, though the errors do not.
+    sharper = {e: _by_sensitivity(e, of_states) for e in exprs if depth[e] > _SHALLOW}
+    return tuple(
+        graph.where(apply("lt", sharper[e], bound[e]), sharper[e], bound[e])
+        if e in sharper
+        else bound[e]
+        for e in exprs
+    )
+
+
+def _by_sensitivity(expr: Expr, of_states: Sequence[Expr]) -> Expr:
+    """Each rounding, weighted by its effect on `expr`. NaN if a branch not taken is."""
+    effect, terms = {expr: graph.ONE}, []
+    for node in reversed(graph.walk([expr])):
+        if node in effect and node.op not in _EXACT:
+            own = of_states[node.value] if node.op == "state" else _size(node)
+            terms.append(_size(effect[node]) * own)
+            for arg, slope in zip(node.args, _slopes(node), strict=True):
+                if slope is not ZERO and not (node.op == "pow" and arg.op == "const"):
+                    effect[arg] = effect.get(arg, ZERO) + effect[node] * slope
+    return graph.total(terms)
 
 
 def _size(expr: Expr) -> Expr:
