@@ -312,3 +312,29 @@ def test_many_substeps_lose_no_equilibrium(N):
     settled = pb.solve(catalog.fast_prey(N), [0, 1, 1000], params={"d": 0.2}).values[-1]
     assert_allclose(table[["h", "p"]][1:], [[1, 0], settled], rtol=1e-10)
     assert list(table.stability) == ["unstable", "unstable", "stable"]
+
+
+def test_the_epidemic_threshold_with_slow_births():
+    equations = {
+        "S": "mu * (1e6 - S) - b * S * I / 1e6",
+        "E": "b * S * I / 1e6 - (mu + 0.2) * E",
+        "I": "0.2 * E - (mu + 0.1) * I",
+        "R": "0.1 * I - mu * R",
+    }
+    model = ode(equations, {"S": 1e6, "E": 0, "I": 1, "R": 0}, mu=5e-5, b=0.5)
+    assert list(pb.equilibria(model, params={"b": 0.19}).present) == ["S", "S, E, I, R"]
+    threshold = 0.20005 * 0.10005 / 0.2
+    assert special_points(model, "b", (0.01, 1)) == [("transcritical", round(threshold, 8))]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("equations", "where"),
+    [
+        ({"u": "a / (1 + v^2) - u", "v": "a / (1 + u^2) - v"}, 2),
+        ({"u": "(u - 1 - a^2 / 9) * (u - a)", "v": "u - v"}, (9 - 45**0.5) / 2),
+    ],
+)
+def test_branches_that_cross_away_from_zero(equations, where):
+    model = ode(equations, {"u": 1, "v": 2}, a=5)
+    assert special_points(model, "a", (0.5, 6)) == [("transcritical", round(where, 8))]

@@ -9,6 +9,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import KroghInterpolator
 from scipy.optimize import brentq
 
 from pybridge.analysis.newton import Roots, linearised, rounding_of
@@ -66,12 +67,13 @@ class Tracer:
     ) -> np.ndarray | None:
         """The equilibrium on the plane through `guess` with this scaled normal, if one is near."""
         point = guess.copy()
-        for _ in range(12):
+        for _ in range(30):  # convergence is only linear where branches cross
             matrix, residual, plain = self._equations(point, units)
             if not (np.isfinite(matrix).all() and np.isfinite(residual).all()):
                 return None
             bordered = np.vstack([matrix, normal[self.free]])
-            move = np.linalg.lstsq(bordered, np.append(residual, 0))[0]
+            # Where branches cross, rounding error alone would decide the step across them.
+            move = np.linalg.lstsq(bordered, np.append(residual, 0), rcond=1e-8)[0]
             length = np.abs(move).max()
             if length < 1e-7:
                 noise = rounding_of(self.system, point[:-1, None], point[-1:, None])
@@ -204,10 +206,15 @@ class Tracer:
             return points[index]
         chord, units = points[index + 1] - points[index], self.units(points[index])
         normal = chord / units / np.linalg.norm(chord / units)
-        point = self.corrected(points[index] + share * chord, normal, units)
-        if point is None:
-            raise ArithmeticError
-        return point
+        # Near a crossing of branches only a close guess stays on this one; at a corner, the chord.
+        near = points[max(index - 3, 0) : index + 5]
+        arc = np.cumsum([0, *np.linalg.norm(np.diff(near, axis=0) / units, axis=1)])
+        at = np.interp(min(index, 3) + share, np.arange(len(arc)), arc)
+        smooth = np.where(self.free, KroghInterpolator(arc, near)(at), 0)
+        for guess in (smooth, points[index] + share * chord):
+            if (point := self.corrected(guess, normal, units)) is not None:
+                return point
+        raise ArithmeticError
 
     def _ranked(self, point: np.ndarray) -> np.ndarray:
         eigenvalues = eigenvalues_at(self.system, point[:-1, None], point[-1:, None])[:, 0]

@@ -16,6 +16,7 @@ BATCH = 8192  # keeps the temporary arrays in the processor's cache
 _APPROACH_STEPS = 45
 _POLISH_STEPS = 120  # a triple root is approached by a third at each step
 _SINGULAR = 1e-11
+_UNDERFLOWING = 1e-100  # the rates of so small a state can round to zero with no equilibrium
 
 
 class Roots(NamedTuple):
@@ -194,6 +195,7 @@ def _polish(system: System, point: np.ndarray, x: np.ndarray) -> list[Roots]:
     for _ in range(_POLISH_STEPS):
         if not point.size:
             break
+        x = x * (x > _UNDERFLOWING)
         values = system.values.take(point, axis=1)
         matrix, residual, _ = linearised(system, x, values)
         inverse, singular = _inverse(_restricted(system, matrix, x, residual)[0])
