@@ -15,7 +15,7 @@ from pybridge.analysis.system import System
 BATCH = 8192  # keeps the temporary arrays in the processor's cache
 _APPROACH_STEPS = 45
 _POLISH_STEPS = 120  # a triple root is approached by a third at each step
-_SINGULAR = 1e-11
+_SINGULAR, _NO_RANK = 1e-11, 1e-13
 _UNDERFLOWING = 1e-100  # the rates of so small a state can round to zero with no equilibrium
 
 
@@ -33,7 +33,7 @@ class Roots(NamedTuple):
 
 def columns(which: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
     """The same columns of each array, by mask or by index."""
-    index = np.flatnonzero(which) if which.dtype == bool else which
+    index = which.nonzero()[0] if which.dtype == bool else which
     return [array.take(index, axis=-1) for array in arrays]
 
 
@@ -48,9 +48,18 @@ def converge(
     parts = [Roots(point[:0], x[:, :0], x[:, :0], np.empty(0, bool))]
     if point.size:
         point, x = _approach(system, point, x, steps)
-    for first in range(0, len(point), BATCH):
-        parts += _polish(system, point[first : first + BATCH], x[:, first : first + BATCH])
+    for _ in range(_POLISH_STEPS):
+        if not point.size:
+            break
+        batches = (_polish(system, point[at], x[:, at]) for at in _batches(len(point)))
+        found, points, states = zip(*batches, strict=True)
+        parts += found
+        point, x = np.concatenate(points), np.hstack(states)
     return join(parts)
+
+
+def _batches(count: int) -> list[slice]:
+    return [slice(first, first + BATCH) for first in range(0, count, BATCH)]
 
 
 def linearised(
@@ -67,7 +76,10 @@ def linearised(
     residual = rates - x if system.is_map else rates
     for i in range(n):
         if system.per_capita[i]:
-            matrix[i, i] -= np.where(x[i] != 0, rates[i] / x[i], system.is_map)
+            growth = np.where(x[i] != 0, rates[i] / x[i], system.is_map)
+            matrix[i, i] -= growth
+            # With no density dependence this is rounding error, and Newton would chase it.
+            matrix[i, i] *= np.abs(matrix[i, i]) > 4 * EPSILON * np.abs(growth)
         elif system.is_map:
             matrix[i, i] -= 1
     if system.totals.size:
@@ -86,9 +98,10 @@ def _restricted(
         # A rate that is zero only here still constrains the others, as in x' = y, y' = f(x).
         held[i] &= ~((matrix[i] != 0) & (x > 0)).any(axis=0)
     if held.any():
+        kept = np.vstack([~held, np.ones((len(matrix) - n, x.shape[1]), bool)])[:, None] & ~held
+        # Multiplying is several times faster than masking, but cannot clear a NaN.
+        matrix = matrix * kept if np.isfinite(matrix).all() else np.where(kept, matrix, 0)
         for i in range(n):
-            np.copyto(matrix[:, i], 0, where=held[i])
-            np.copyto(matrix[i], 0, where=held[i])
             matrix[i, i] += held[i]
     return matrix, held
 
@@ -115,24 +128,39 @@ def _inverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _balanced_inverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    rows, n, count = matrix.shape
+    rows, n, _ = matrix.shape
     row_size = np.abs(matrix).max(axis=1, keepdims=True)
     row_size[row_size < 1e-290] = 1
     column_size = np.abs(matrix / row_size).max(axis=0, keepdims=True)
     column_size[column_size < 1e-290] = 1
-    stack = np.moveaxis(matrix / row_size / column_size, 2, 0)
+    balanced = matrix / row_size / column_size
+    inverse, singular = (_pseudoinverse_of_2x2 if rows == n == 2 else _pseudoinverse)(balanced)
+    return inverse / row_size.swapaxes(0, 1) / column_size.swapaxes(0, 1), singular
+
+
+def _pseudoinverse_of_2x2(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `_pseudoinverse`, without LAPACK, whose overhead would dominate a region map."""
+    (a, b), (c, d) = matrix
+    determinant, squares = a * d - b * c, np.maximum((matrix**2).sum(axis=(0, 1)), 1e-290)
+    smallest = np.abs(determinant) / np.sqrt(squares)  # the singular value, if it is small
+    regular = np.array([[d, -b], [-c, a]]) / determinant
+    inverse = np.where(smallest > _NO_RANK, regular, matrix.swapaxes(0, 1) / squares)
+    return inverse, np.abs(determinant) <= _SINGULAR
+
+
+def _pseudoinverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    rows, n, count = matrix.shape
+    stack = np.moveaxis(matrix, 2, 0)
     inverse, singular = np.empty((count, n, rows)), np.zeros(count, bool)
     plain = np.abs(np.linalg.det(stack)) > _SINGULAR if rows == n else np.zeros(count, bool)
     if plain.any():
         inverse[plain] = np.linalg.inv(stack[plain])
     if not plain.all():
         left, sizes, right = np.linalg.svd(stack[~plain], full_matrices=False)
-        kept = sizes > 1e-13
+        kept = sizes > _NO_RANK
         inverse[~plain] = (right.mT * np.where(kept, 1 / sizes, 0)[:, None]) @ left.mT
         singular[~plain] = sizes[:, -1] < _SINGULAR
-    return np.moveaxis(inverse, 0, 2) / row_size.swapaxes(0, 1) / column_size.swapaxes(
-        0, 1
-    ), singular
+    return np.moveaxis(inverse, 0, 2), singular
 
 
 def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
@@ -157,23 +185,20 @@ def _approach(
     can_vanish = ~system.per_capita[:, None]
     for iteration in range(steps):
         values = system.values.take(point, axis=1)
-        target = np.hstack([
-            _target(system, x[:, first : first + BATCH], values[:, first : first + BATCH])
-            for first in range(0, len(point), BATCH)
-        ])  # fmt: skip
+        target = np.hstack([_target(system, x[:, at], values[:, at]) for at in _batches(len(point))])
         close = 1e-2 if iteration == steps - 1 else 1e-7
         arrived = (np.abs(target - x) <= close * x).all(axis=0)
         near.append(columns(arrived, point, target))
-        going = ~arrived & np.isfinite(target).all(axis=0)
-        point, x, target, before = columns(going, point, x, target, before)
         settled = (np.abs(target - before) <= 1e-3 * np.abs(target)).all(axis=0)
         outside = settled & (target < -10 * x).any(axis=0)
+        going = ~(arrived | outside) & np.isfinite(target).all(axis=0)
+        point, x, target = columns(going, point, x, target)
         moved = np.where(target > 0, np.minimum(target, np.where(x > 0, 20 * x, np.inf)), x / 8)
         if can_vanish.any():
             # A state that is still falling this late is heading for a multiple root at zero.
             vanishing = 0.9 if iteration == _APPROACH_STEPS - 12 else 1e-7
             moved[can_vanish & (np.abs(target) <= vanishing * x)] = 0
-        point, x, before = columns(~outside, point, moved, target)
+        x, before = moved, target
         if not point.size:
             break
     return np.concatenate([at for at, _ in near]), np.hstack([found for _, found in near])
@@ -189,28 +214,27 @@ def rounding_of(system: System, x: np.ndarray, values: np.ndarray) -> np.ndarray
     return 4 * EPSILON * np.where(np.isfinite(noise), noise, 0)
 
 
-def _polish(system: System, point: np.ndarray, x: np.ndarray) -> list[Roots]:
-    """Keep the points whose residuals can be brought down to rounding error."""
-    found = []
-    for _ in range(_POLISH_STEPS):
-        if not point.size:
-            break
-        x = x * (x > _UNDERFLOWING)
-        values = system.values.take(point, axis=1)
-        matrix, residual, _ = linearised(system, x, values)
-        inverse, singular = _inverse(_restricted(system, matrix, x, residual)[0])
-        noise = rounding_of(system, x, values)
-        absent = x == 0
-        step, error = _times(inverse, residual), 2 * _times(np.abs(inverse), noise)
-        step[absent], error[absent] = 0, 0
-        solved = (np.abs(residual) <= noise).all(axis=0)
-        # A state smaller than its own error is absent, if the equations allow that.
-        lost = solved & (error > x)
-        done = solved & ~lost.any(axis=0)
-        best = np.where((np.abs(step) <= 1e-12 * x).all(axis=0), x - step, x)
-        found.append(Roots(point, best, np.nan_to_num(error), singular).take(done))
-        improving = (np.abs(step) <= 0.1 * x).all(axis=0) & (step != 0).any(axis=0)
-        point, x = columns(
-            ~done & (solved | improving), point, np.where(solved, x * ~lost, x - step)
-        )
-    return found
+def _polish(
+    system: System, point: np.ndarray, x: np.ndarray
+) -> tuple[Roots, np.ndarray, np.ndarray]:
+    """The points whose residuals are down to rounding error; then a step for those that may be."""
+    x = x * (x > _UNDERFLOWING)
+    values = system.values.take(point, axis=1)
+    matrix, residual, _ = linearised(system, x, values)
+    inverse, singular = _inverse(_restricted(system, matrix, x, residual)[0])
+    noise, there = rounding_of(system, x, values), x != 0
+    step = np.where(there, _times(inverse, residual), 0)
+    error = np.where(there, 2 * _times(np.abs(inverse), noise), 0)
+    residual, stride = np.abs(residual), np.abs(step)
+    solved = (residual <= noise).all(axis=0)
+    # A state smaller than its own error is absent, if the equations allow that.
+    lost = solved & (error > x)
+    done = solved & ~lost.any(axis=0)
+    slight = (stride <= 1e-12 * x).all(axis=0)
+    found = Roots(point, np.where(slight, x - step, x), np.fmax(error, 0), singular)
+    if done.all():
+        return found, point[:0], x[:, :0]
+    stuck = ~step.any(axis=0) | (slight & singular & (residual > 1e6 * noise).any(axis=0))
+    going = ~done & (solved | ((stride <= 0.1 * x).all(axis=0) & ~stuck))
+    point, x = columns(going, point, np.where(solved, x * ~lost, x - step))
+    return found.take(done), point, x

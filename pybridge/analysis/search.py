@@ -113,9 +113,10 @@ def distinct(system: System, roots: Roots) -> Roots:
         kept[left[leads]] = True
         (x, near), (lead_x, lead_near) = (columns(at, crowded.x, reach) for at in (left, lead))
         left = left[(np.abs(x - lead_x) > near + lead_near).any(axis=0)]
-    places = places[kept]
-    order[places] = order[places][np.lexsort((*crowded.x[::-1, kept], group[kept]))]
-    alone[places] = True
+    alone[places[kept]] = True
+    several = kept & (np.bincount(group, kept)[group] > 1)
+    places = places[several]
+    order[places] = order[places][np.lexsort((*crowded.x[::-1, several], group[several]))]
     return roots.take(order[alone])
 
 

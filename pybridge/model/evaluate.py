@@ -78,13 +78,18 @@ def evaluator(exprs: tuple[Expr, ...], digits: int | None = None) -> Evaluator:
         functions, number = multiprecision.FUNCTIONS, multiprecision.exact  # type: ignore[assignment]
     scope: dict[str, Any] = {f"f_{op}": function for op, function in functions.items()}
     name: dict[Expr, str] = {}
-    lines = []
-    for position, node in enumerate(walk(exprs)):
-        name[node] = own = f"v{position}"
-        args = [name[arg] for arg in node.args]
+    lines: list[str] = []
+    nodes = walk(exprs)
+    last_reader = {arg: node for node in nodes for arg in node.args} | dict.fromkeys(exprs)
+    spare: list[str] = []  # reusing a name frees its array while that is still in the cache
+    for position, node in enumerate(nodes):
         if node.op in ("const", "pi"):
+            name[node] = own = f"c{position}"
             scope[own] = number(node.value) if node.op == "const" else functions["acos"](number(-1))
             continue
+        args = [name[arg] for arg in node.args]
+        spare += [name[a] for a in dict.fromkeys(node.args) if last_reader[a] is node and a.args]
+        name[node] = own = spare.pop() if spare and node.args else f"v{position}"
         if node.op == "call":
             scope[f"d{position}"] = node.value
             code = f"d{position}({', '.join(args)})"
