@@ -101,6 +101,32 @@ def test_functions_written_for_other_libraries(f, style):
     assert_allclose(pb.solve(model, 2).values[-1], [np.exp(-1), 6], rtol=1e-9)
 
 
+def losses(y):
+    lost = np.empty(2)
+    lost[:] = y / 2
+    return lost
+
+
+def filling(t, y):
+    rates = np.zeros(len(y))
+    for i in np.arange(2):
+        rates[i] += 1.0 * i
+    return rates - losses(np.asarray(y, dtype=float))
+
+
+def comparing(t, y):
+    states = np.array([y[0], y[1]])
+    return np.array([0, 1]) - np.where(states < 5, states / 2, 0)
+
+
+@pytest.mark.parametrize("f", [filling, comparing])
+@pytest.mark.filterwarnings("error")
+def test_arrays_made_inside_a_function_are_traced(f):
+    sol = pb.solve(pb.from_function(f, [1, 1]), 2, engine="diffsol")
+    assert_allclose(sol.values[-1], [np.exp(-1), 2 - np.exp(-1)], rtol=1e-8)
+    assert f(0, np.ones(2)).dtype == float
+
+
 def branching(x=1.0, *, k=0.5):
     if x > 0:
         return -k * x

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import traceback
 import warnings
@@ -13,10 +14,11 @@ import numpy as np
 
 from pybridge._errors import PybridgeWarning, unknown_name
 from pybridge.model import graph
+from pybridge.model.arrays import with_traceable_arrays
 from pybridge.model.evaluate import evaluate
 from pybridge.model.graph import Expr
 from pybridge.model.model import Kind, Model, check_number
-from pybridge.model.python_rates import PythonRates, Rates, one_per_state
+from pybridge.model.python_rates import PythonRates, one_per_state
 from pybridge.model.tracing import Traced, TracedArray, UntraceableError, to_expr
 
 _HERE = Path(__file__).parent
@@ -78,7 +80,7 @@ def from_function(
     lone_param = np.isscalar(params)
     in_place = style == "diffeqpy" and len(inspect.signature(f).parameters) == 4
 
-    def rates(t: Any, y: Any, p: Sequence[Any]) -> Any:
+    def rates(f: Callable[..., Any], t: Any, y: Any, p: Sequence[Any]) -> Any:
         if style == "scipy":
             return f(t, y, *p)
         arguments = (y[0] if lone_state else y, p[0] if lone_param else _vector(p), t)
@@ -120,8 +122,8 @@ def _from_signature(kind: Kind, function: Callable[..., Any]) -> Model:
         is_param = argument.kind is argument.KEYWORD_ONLY
         (params if is_param else initial)[argument.name] = argument.default
 
-    def rates(t: Any, y: Any, p: Sequence[Any]) -> Any:
-        return function(*[t] * uses_time, *y, **dict(zip(params, p, strict=True)))
+    def rates(f: Callable[..., Any], t: Any, y: Any, p: Sequence[Any]) -> Any:
+        return f(*[t] * uses_time, *y, **dict(zip(params, p, strict=True)))
 
     return _build(kind, function, rates, initial, params, uses_time)
 
@@ -129,23 +131,28 @@ def _from_signature(kind: Kind, function: Callable[..., Any]) -> Model:
 def _build(
     kind: Kind,
     function: Callable[..., Any],
-    rates: Rates,
+    rates: Callable[..., Any],  # (function, t, states, params)
     initial: dict[str, Any],
     params: dict[str, Any],
     uses_time: bool,
 ) -> Model:
     y, p = ([check_number(*item) for item in values.items()] for values in (initial, params))
     name = getattr(function, "__name__", "model").strip("<>")
-    opaque = PythonRates(rates, tuple(initial), [isinstance(v, int) for v in params.values()])
+    whole = [isinstance(value, int) for value in params.values()]
+    opaque = PythonRates(functools.partial(rates, function), tuple(initial), whole)
     states = [graph.state(index) for index in range(len(initial))]
     parameters = [graph.param(index) for index in range(len(params))]
+
+    def trace(f: Callable[..., Any]) -> tuple[Expr, ...]:
+        stand_ins = _vector([Traced(leaf) for leaf in states]), list(map(Traced, parameters))
+        returned = one_per_state(rates(f, Traced(graph.TIME), *stand_ins), tuple(initial))
+        return tuple(to_expr(value) for value in returned)
+
     try:
-        traced: list[Any] = [
-            _vector([Traced(leaf) for leaf in states]),
-            [Traced(leaf) for leaf in parameters],
-        ]
-        returned = one_per_state(rates(Traced(graph.TIME), *traced), tuple(initial))
-        exprs = tuple(to_expr(value) for value in returned)
+        try:
+            exprs = trace(function)
+        except Exception:
+            exprs = trace(with_traceable_arrays(function))
         _check_trace(exprs, opaque, np.array(y, float), np.array(p, float))
     except Exception as error:
         if isinstance(error, ValueError) and _raised_here(error):

@@ -60,9 +60,8 @@ def _identity(function: Any, model: Model) -> str:
     """An untraceable function has no equations to compare, so its source and results stand in."""
     y, p = (np.array(list(values.values()), float) for values in (model.initial, model.params))
     evidence = [function(t, *(y * share), *p).tolist() for t, share in ((0, 1), (0.37, 1.07))]
-    for cell in function.rates.__closure__:
-        with contextlib.suppress(OSError, TypeError):
-            evidence.append(inspect.getsource(cell.cell_contents))
+    with contextlib.suppress(OSError, TypeError):
+        evidence.append(inspect.getsource(function.rates.args[0]))
     return hashlib.sha256(repr(evidence).encode()).hexdigest()
 
 
