@@ -74,6 +74,60 @@ def test_a_rare_population_that_is_not_proportional_regrows_on_time():
     assert_allclose(end(model, 40), 1e-18 * np.exp(40), rtol=1e-6)
 
 
+# The sum of the stages follows x' = x (t - c), so it dips by exp(-c^2 / 2) and recovers.
+STAGES = ode({"a": "(t - c) * a + b - 2 * a", "b": "(t - c) * b - b + 2 * a", "n": "1e6 - n"},
+             {"a": 1, "b": 0, "n": 1}, c=30)  # fmt: skip
+
+
+@pytest.mark.parametrize("t", [30, 60])
+def test_stages_keep_their_digits_however_rare_they_get_together(t):
+    sol = pb.solve(STAGES, t, points=61)
+    total = np.exp(sol.t**2 / 2 - 30 * sol.t)
+    assert_allclose(sol["b"], total * 2 / 3 * -np.expm1(-3 * sol.t), rtol=1e-6)
+    assert_allclose(sol["a"] + sol["b"], total, rtol=1e-6)
+
+
+def test_events_act_on_stages_that_are_rare_together():
+    cull = pb.at(10, {"a": "a / 2", "b": "b / 2"})
+    events = [cull, pb.at(20, {"b": "b + 1e-174"}), pb.when("a + b > 1", stop=True)]
+    sol = pb.solve(STAGES, 70, events=events)
+    size = 0.5 + 1e-174 * np.exp(400)
+    assert_allclose(sol.events.t, [10, 20, 30 + np.sqrt(900 - 2 * np.log(size))], rtol=1e-8)
+    assert_allclose(sol.events.a + sol.events.b, [np.exp(-250) / 2, size * np.exp(-400), 1], 1e-6)
+
+
+def test_a_species_that_is_rare_in_every_patch_recovers_on_time():
+    model = pb.ode(lambda t, x=1.0: (t - 20) * x + pb.diffuse(x, 0.3)).on(pb.ring(3))
+    sol = pb.solve(model, 40, {"x": [3, 0, 0]})
+    assert_allclose(sol["x"].sum(axis=1), 3 * np.exp(sol.t**2 / 2 - 20 * sol.t), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("rate", "events"),
+    [
+        ("where(t < 50, s, -s) * p * (1 - p)", []),
+        ("1.5 * sin(2 * pi * t / 100) * p * (1 - p / K)", []),
+        ("s * p * (K - p)", [pb.at(50, {"s": "-s"})]),
+    ],
+)
+def test_a_frequency_comes_back_from_next_to_one(rate, events):
+    # Its logit is the integral of the selection, which is 0 over the whole run.
+    assert_allclose(end(ode({"p": rate}, {"p": 0.3}, s=1, K=1), 100, events=events), 0.3, 1e-6)
+
+
+def test_an_event_moves_a_frequency_off_its_ceiling():
+    model = ode({"p": "where(t < 50, 1, -1) * p * (1 - p)"}, {"p": 0.5})
+    assert_allclose(end(model, 61, events=pb.at(60, {"p": "p / 2"})), 1 / (1 + np.e), 1e-6)
+
+
+@pytest.mark.parametrize("start", [0, 5])
+def test_a_guarded_quotient_leaves_zero(start):
+    infected = "where(S + I > 0, S * I / (S + I), 0)"
+    rates = {"S": f"where(t >= t0, 10, 0) - {infected} - 0.1 * S", "I": f"{infected} - 0.3 * I"}
+    final = end(ode(rates, {"S": 0, "I": 0}, t0=start), start + 30)
+    assert_allclose(final, [-100 * np.expm1(-3), 0], rtol=1e-7)
+
+
 def test_a_crash_with_a_trickle_of_immigrants_recovers_on_time():
     model = ode({"x": "x * (t - 10) + m"}, {"x": 1}, m=1e-30)
     assert_allclose(end(model, 20), 1 + 1e-30 * np.exp(50) * np.sqrt(2 * np.pi), rtol=1e-6)

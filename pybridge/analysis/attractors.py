@@ -62,7 +62,7 @@ def attractors(
     -------
     DataFrame
         `run`, its inputs, `attractor`, `kind`, `cycle_length` and `present`. `attractor` numbers
-        the attractors from 0, separately for each set of parameters; it and `present` are missing
+        the attractors from 0, and other parameters get other numbers; it and `present` are missing
         for a run that is `diverged` or `undecided`.
     """
     model = check_model(model).replace(initial=initial, params=params)

@@ -106,7 +106,7 @@ def _spectra(orbits: Orbits, begin: float, end: float) -> np.ndarray:
     times = np.linspace(0, end / 50, _PILOT_POINTS)
     times = np.unique(np.ceil(times)) if is_map else times
     matrices = np.nan_to_num(orbits.jacobians(times, orbits.follow(times)[0]), posinf=0, neginf=0)
-    units = tangents.balanced_units(np.median(abs(matrices), axis=1))
+    units = tangents.balanced_units(abs(matrices).mean(axis=1))
     if is_map:
         every = np.ones(units.shape, bool)
         return tangents.map_exponents(orbits, (0, int(begin), int(end)), units, orbits.size, every)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pybridge._errors import unknown_name
+from pybridge._errors import PybridgeWarning, listing, unknown_name
 from pybridge.analysis import orbits
 from pybridge.model import graph
 from pybridge.model.events import BoundEvent, when
@@ -139,6 +140,11 @@ def _extrema(
         status[alive] = orbits.statuses(result)
         last[alive] = result.final()[list(model.states)].to_numpy().reshape(-1, *shape[1:])
         turns = result.events[status[alive][result.events["run"]] == Status.ok]
+        if transient:
+            initial, before = orbits.flat_values(settled)[alive].swapaxes(0, 1)
+            drifting = _is_drifting(initial, before, orbits.flat_values(result)[:, -1])
+            drifting[turns["run"]] = False
+            _warn_of_drift(name, values[alive[drifting]], transient)
         state = np.array(chosen)[turns["event"].cat.codes]
         patch = turns["patch"].cat.codes.to_numpy() if model.patches else 0
         cells = np.ravel_multi_index((alive[turns["run"]], patch, state), shape)
@@ -154,3 +160,20 @@ def _extrema(
         "value": found[order],
     })  # fmt: skip
     return table, status
+
+
+def _is_drifting(initial: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Which runs are still on the move. A species that has all but died out is not."""
+    size = np.where(abs(after) > abs(before), abs(after), np.maximum(abs(before), abs(initial)))
+    return (abs(after - before) > 0.01 * size).any(axis=1)
+
+
+def _warn_of_drift(name: str, values: np.ndarray, transient: float) -> None:
+    if values.size:
+        warnings.warn(
+            f"At {name} = {listing([f'{value:.6g}' for value in values])}, the run had neither "
+            f"settled nor turned after transient = {transient:g}, so its values are not those of "
+            "an attractor. Lengthen transient and keep.",
+            PybridgeWarning,
+            stacklevel=4,
+        )

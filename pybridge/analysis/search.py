@@ -9,6 +9,7 @@ from pybridge.analysis.system import System
 
 _DECADES = (-7, 10)  # of the widest starts
 _MOST_ROUNDS = 6
+_ENDLESS = 5000  # equilibria at one point: each round would only multiply them
 
 
 def search(system: System, points: np.ndarray, starts: int, box: np.ndarray | None = None) -> Roots:
@@ -24,7 +25,8 @@ def search(system: System, points: np.ndarray, starts: int, box: np.ndarray | No
         point, x = np.tile(point, 2), np.hstack([x, inside])
     roots = distinct(system, converge(system, point, x))
     for _ in range(_MOST_ROUNDS):
-        known = len(roots.point)
+        if (known := len(roots.point)) > _ENDLESS * len(points):
+            break
         roots = extended(system, roots, *around(system, roots, points, starts, random))
         if len(roots.point) <= known:
             break

@@ -127,8 +127,11 @@ class System:
         result = self.evaluate(exprs, x, values)
         undefined = ~np.isfinite(result)
         if undefined.any() and (at := np.flatnonzero(undefined.any(0) & (x == 0).any(0))).size:
-            inside = self.evaluate(exprs, np.where(x[:, at] == 0, TRACE, x[:, at]), values[:, at])
-            inside[np.abs(inside) < NEGLIGIBLE] = 0
+            x = x[:, at]
+            # A trace must be slight beside the rarest state present, or y / x has false roots.
+            unit = np.where(x > 0, x, 1).min(axis=0, initial=1)
+            inside = self.evaluate(exprs, np.where(x == 0, TRACE * unit, x), values[:, at])
+            inside[np.abs(inside) < NEGLIGIBLE * unit] = 0
             result[:, at] = np.where(undefined[:, at], inside, result[:, at])
         return result
 
@@ -137,10 +140,16 @@ class System:
         rates = self.limits(self.graphs.rates, x, values)
         return rates - x if self.is_map else rates
 
-    def changing(self, faces: np.ndarray) -> np.ndarray:
-        """Which states can change (state, face) when only those marked in `faces` are present."""
+    def changing(self, faces: np.ndarray, surely: bool = False) -> np.ndarray:
+        """Which states can change (state, face) when only those marked in `faces` are present.
+
+        With `surely`, a rate that is 0/0 there does not count.
+        """
         x = (faces[:, :, None] * self._probes[:, None, :]).reshape(self.size, -1)
-        change = self.change(x, np.tile(self._probe_values, faces.shape[1]))
+        values = np.tile(self._probe_values, faces.shape[1])
+        change = self.change(x, values)
+        if surely:
+            change[~np.isfinite(self.evaluate(self.graphs.rates, x, values))] = 0
         return (np.abs(change) > 0).reshape(*faces.shape, _PROBES).any(axis=2)
 
     @functools.cached_property
@@ -152,14 +161,16 @@ class System:
         while waiting:
             faces = np.transpose(waiting)
             waiting = []
-            for face, fed in zip(faces.T, (faces | self.changing(faces)).T, strict=True):
-                larger = fed[None]
-                if np.array_equal(face, fed):
+            gains = (self.changing(faces, surely) & ~faces for surely in (True, False))
+            for face, fed, maybe_fed in zip(faces.T, *(gain.T for gain in gains), strict=True):
+                if not maybe_fed.any():
                     closed.append(face)
-                    larger = (face | np.eye(self.size, dtype=bool))[~face]
+                # In x / q with both absent, x may stay so once q is there: add one at a time.
+                singly = maybe_fed if maybe_fed.any() else ~face
+                larger = face | (fed[None] if fed.any() else np.eye(self.size, dtype=bool)[singly])
                 waiting += [new for new in larger if new.tobytes() not in seen]
                 seen.update(new.tobytes() for new in larger)
-            if len(closed) > _MOST_FACES:
+            if len(closed) > _MOST_FACES or len(seen) > 16 * _MOST_FACES:
                 raise ValueError(
                     f"Model {self.model.name!r} allows more than {_MOST_FACES} combinations of "
                     "species, too many to search. Use pb.attractors, or pb.stability at a point."

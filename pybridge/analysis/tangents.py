@@ -142,7 +142,7 @@ def continuous_exponents(orbits: Orbits, begin: float, end: float, units: np.nda
     frames = np.tile(generic_frame(size).T.ravel(), (runs, 1))
     values = run_values(
         _frame_equations(orbits.exprs, orbits.params.shape[1]),
-        np.unique(np.append(0, np.linspace(begin, end, _INTERVALS + 1))),
+        np.union1d(np.linspace(0, begin, _INTERVALS), np.linspace(begin, end, _INTERVALS + 1)),
         np.hstack([orbits.states, frames + _OFFSET, np.full((runs, size), _OFFSET)]),
         np.hstack([orbits.params, units, np.full((runs, 1), 1 / end)]),
         rtol=_RTOL,

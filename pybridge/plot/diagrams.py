@@ -106,4 +106,9 @@ def exponents(data: Any, x: str | None = None, *, ax: Axes | None = None) -> Axe
         for order, part in rows[rows["order"] <= _MOST_EXPONENTS].sort_values(x).groupby("order"):
             look |= {"color": style.line(order - 1)["color"], "label": f"λ{order}"}
             ax.plot(*_pair(part, x, "exponent"), linewidth=1.1, **look)
+        drawn = inputs.floats(rows["exponent"][rows["order"] <= _MOST_EXPONENTS])
+        if np.isfinite(drawn).sum() >= 50:
+            lowest, low, top = np.quantile(drawn[np.isfinite(drawn)], [0, 0.02, 1])
+            if lowest < low - (span := max(top, 0) - low):  # a superstable orbit's is rounding
+                ax.set_ylim(low - 0.3 * span, max(top, 0) + 0.05 * span)
     return style.finish(ax, x, "Lyapunov exponent", legend=True)

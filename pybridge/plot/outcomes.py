@@ -40,7 +40,10 @@ def regions(
     shown = rows[color]
     if not pd.api.types.is_float_dtype(shown):
         shown = shown.astype(object).fillna("none").astype(str)
-    return _map(rows, x, y, shown, ax)
+    # The states follow the parameters. A saved table has only their gaps to tell them by.
+    states = rows.attrs.get("states") or rows.columns[rows.isna().any()]
+    kept = [name for name in rows if name in (x, y) or name not in states]
+    return _map(rows[kept], x, y, shown, ax)
 
 
 def basins(
@@ -49,14 +52,25 @@ def basins(
     """A table from `pb.attractors`, coloured by the attractor that each run reached.
 
     `x` and `y` are as in `regions`. With more than nine attractors, as when parameters vary, the
-    colours show their kind and who is present.
+    colours show their kind and who is present, numbered where two or three such coexist.
     """
     rows = inputs.table(data, ["attractor", "kind", "present"], "a table from pb.attractors")
     kind, present = (rows[name].astype(object).fillna("none") for name in ("kind", "present"))
     labels = kind + " (" + present.astype(str) + ")"
     if rows["attractor"].nunique() <= _MOST_ATTRACTORS:
         labels = rows["attractor"].astype("Int64").astype(str) + ": " + labels
+    else:
+        labels += _place_among_alike(rows, labels)
     return _map(rows, x, y, labels.where(rows["attractor"].notna(), kind).rename(None), ax)
+
+
+def _place_among_alike(rows: pd.DataFrame, labels: pd.Series) -> pd.Series:
+    """Tell apart attractors of one description that exist at the same parameters."""
+    each = rows.groupby("attractor")
+    shared = [n for n in inputs.leading_columns(rows, _OWN_COLUMNS) if each[n].nunique().max() == 1]
+    alike = rows["attractor"].astype(float).groupby([labels, *(rows[name] for name in shared)])
+    place, count = alike.rank("dense").fillna(0).astype(int), alike.transform("nunique")
+    return (", " + place.astype(str) + " of " + count.astype(str)).where(count.isin([2, 3]), "")
 
 
 def _map(rows: pd.DataFrame, x: str | None, y: str | None, shown: pd.Series, ax: Any) -> Axes:

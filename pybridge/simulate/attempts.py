@@ -10,11 +10,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from pybridge.engines import registry
+from pybridge.simulate.derived import Derived
 from pybridge.simulate.generations import Generations
 from pybridge.simulate.job import Batch, Columns, Job, Pulse, Status
 from pybridge.simulate.lowering import lower, populations
 from pybridge.simulate.march import March
-from pybridge.simulate.rarity import is_tiny_throughout, regrows_from_tiny
+from pybridge.simulate.margins import regrows_from_thin, with_margins
+from pybridge.simulate.rarity import is_tiny_throughout, lost_in_noise, regrows_from_tiny
+from pybridge.simulate.stages import with_stages
 
 FEWEST_INSPECTIONS = 101
 SMALLEST_ATOL = 1e-140  # solvers square errors measured in it
@@ -38,14 +41,8 @@ def run_chunk(job: Job, columns: Columns, runs: int, pulse: Pulse | None = None)
     with working_precision(job.digits):
         if job.model.kind == "discrete":
             batch = Generations(job, columns, runs).run(pulse)
-        elif job.digits is not None or len(job.times) >= FEWEST_INSPECTIONS:
-            batch = _by_pattern(job, columns, runs, pulse)
         else:
-            # The checks on accuracy look at the outputs, so they need enough of them.
-            extra = np.linspace(job.times[0], job.times[-1], FEWEST_INSPECTIONS)
-            times = np.union1d(job.times, extra)
-            batch = _by_pattern(dataclasses.replace(job, times=times), columns, runs, pulse)
-            batch.values = batch.values[:, times.searchsorted(job.times)]
+            batch = _run_odes(job, columns, runs, pulse)
     if job.digits is not None:
         _drop_guard_digits(batch, job.digits)
     return batch
@@ -59,16 +56,27 @@ def _drop_guard_digits(batch: Batch, digits: int) -> None:
         array[...] = rounded(array)
 
 
-def _by_pattern(job: Job, columns: Columns, runs: int, pulse: Pulse | None) -> Batch:
-    """Run together the runs whose parameters make the same states populations."""
+def _run_odes(job: Job, columns: Columns, runs: int, pulse: Pulse | None) -> Batch:
     initial, params = (
         job.values_of(defaults, columns, runs).reshape(runs, -1)
         for defaults in (job.model.initial, job.model.params)
     )
+    widest, span = (job.times[1:] - job.times[:-1]).max(), job.times[-1] - job.times[0]
+    if job.digits is not None or widest * (FEWEST_INSPECTIONS - 2) < span:
+        return _by_pattern(job, initial, params, pulse)
+    # The checks on accuracy look at the outputs, so those must leave no wide gap.
+    times = np.union1d(job.times, np.linspace(job.times[0], job.times[-1], FEWEST_INSPECTIONS))
+    batch = _by_pattern(dataclasses.replace(job, times=times), initial, params, pulse)
+    batch.values = batch.values[:, times.searchsorted(job.times)]
+    return batch
+
+
+def _by_pattern(job: Job, initial: np.ndarray, params: np.ndarray, pulse: Pulse | None) -> Batch:
+    """Run together the runs whose parameters make the same states populations."""
     patterns = populations(job.model, params.astype(float, copy=False))
     if (patterns == patterns[0]).all():
         return _refine(job, tuple(patterns[0].tolist()), initial, params, pulse)
-    batch = Batch.blank(job, runs)
+    batch = Batch.blank(job, len(initial))
     for pattern in np.unique(patterns, axis=0):
         rows = np.flatnonzero((patterns == pattern).all(axis=1))
         batch.place(rows, _refine(job, tuple(pattern.tolist()), initial[rows], params[rows], pulse))
@@ -82,18 +90,40 @@ def _refine(
     params: np.ndarray,
     pulse: Pulse | None,
 ) -> Batch:
+    """Run, and then do again more carefully each run whose result hangs on tiny values."""
     batch = _attempt(job, logarithmic, initial, params, pulse)
-    if all(logarithmic) or job.digits is not None or job.atol <= SMALLEST_ATOL:
+    if job.digits is not None:
         return batch
-    values = batch.values.reshape(len(initial), len(job.times), -1)
-    regrowing = regrows_from_tiny(job, logarithmic, values, params)
-    if (rows := np.union1d(regrowing, is_tiny_throughout(job, logarithmic, initial, values))).size:
+
+    def redo_as(derived: Derived, rows: np.ndarray) -> np.ndarray:
+        other = dataclasses.replace(job, model=derived.model)
+        starts = derived.initial(initial[rows], params[rows])
+        again = derived.restored(_by_pattern(other, starts, params[rows], pulse), job.patches)
+        kept = again.status < Status.diverged  # a cause would name states that the user lacks
+        batch.redo(rows[kept], again.select(kept))
+        return rows[kept]
+
+    values, done = batch.values.reshape(len(initial), len(job.times), -1), np.empty(0, int)
+    if (thin := regrows_from_thin(job, values, params)).size and (derived := with_margins(job)):
+        done = redo_as(derived, thin)
+    if all(logarithmic) or job.atol <= SMALLEST_ATOL:
+        return batch
+    suspects = regrows_from_tiny(job, logarithmic, values, params)
+    regrowing = np.flatnonzero(suspects.any(axis=1))
+    rows = np.union1d(regrowing, is_tiny_throughout(job, logarithmic, initial, values))
+    suspects |= lost_in_noise(job, logarithmic, batch.final.reshape(len(initial), -1))
+    suspects[done] = False
+    several = suspects[suspects.sum(axis=1) > 1]
+    for pattern in np.unique(several, axis=0) if several.size else ():
+        if derived := with_stages(job.model, np.flatnonzero(pattern).tolist()):
+            alike = np.flatnonzero((suspects == pattern).all(axis=1))
+            done = np.append(done, redo_as(derived, alike))
+    if rows.size and (rows := np.setdiff1d(rows, done)).size:
         finer = dataclasses.replace(job, atol=max(job.atol * min(job.atol, 1e-12), SMALLEST_ATOL))
         again = _refine(finer, logarithmic, initial[rows], params[rows], pulse)
         # A tiny state may be mere rounding noise, which no solver can follow more closely.
         kept = np.isin(rows, regrowing) | (again.status != Status.failed)
-        batch.forget(rows[kept])
-        batch.place(rows[kept], again.select(kept))
+        batch.redo(rows[kept], again.select(kept))
     return batch
 
 
@@ -123,8 +153,7 @@ def _attempt(
         if batch is None:
             batch = part
         else:
-            batch.forget(rows)
-            batch.place(rows, part)
+            batch.redo(rows, part)
         waiting[rows], stiff[rows] = march.retry, stiff[rows] | march.stiff
         if not waiting.any():
             break

@@ -11,6 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pybridge.model import graph
+from pybridge.model.evaluate import evaluate
+from pybridge.model.patches import flatten
+from pybridge.simulate.job import Job
 from pybridge.simulate.lowering import Timed, Watched
 from pybridge.simulate.run_state import RunState
 
@@ -27,8 +30,8 @@ class Snapshot(NamedTuple):
 
 
 class Crossings:
-    def __init__(self, state: RunState, rtol: float, atol: float) -> None:
-        self._state, self._rtol = state, rtol
+    def __init__(self, job: Job, state: RunState) -> None:
+        self._model, self._state, self._rtol = job.model, state, job.rtol
         lowered = self._lowered = state.lowered
         self._modes = [switch.mode.value for switch in lowered.switches]
         if not self._modes:
@@ -36,7 +39,7 @@ class Crossings:
         # States that are not populations are known only to within the absolute tolerance.
         plain = {graph.state(i) for i in range(lowered.states) if i not in lowered.scales}
         reads_plain = [not plain.isdisjoint(graph.walk([w.boundary.gap])) for w in lowered.watched]
-        self._fuzz = atol / 100 * np.array(reads_plain)
+        self._fuzz = job.atol / 100 * np.array(reads_plain)
         self._times = tuple(timed.time for timed in lowered.timed)
         self._slots = {
             name: [getattr(watched, name).value for watched in lowered.watched]
@@ -103,6 +106,31 @@ class Crossings:
                 cell = np.isin(rows, runs), self._modes.index(crossing.switch.mode.value)
                 before.argument[cell] = after.argument[cell]
         self.reread(rows, before)
+
+    def step_off(self, row: np.ndarray) -> bool:
+        """Move one run an instant past a boundary on which its new branch is 0/0, if that helps.
+
+        `where(N > 0, x / N, 0)` is such a branch when N leaves zero.
+        """
+        state, lowered = self._state, self._lowered
+
+        def is_defined() -> bool:
+            params = state.evaluate(lowered.engine_params, row)
+            values = evaluate(lowered.system.rates, state.t[row], state.y[row], params)
+            return bool(np.isfinite(values).all())
+
+        t, y = state.t[row], state.y[row]
+        exprs = flatten(self._model._exprs, self._model._network)
+        rates = evaluate(exprs, t, state.current(row), state.inputs[row])
+        if is_defined() or not np.isfinite(rates).all():
+            return False
+        instant = state.slack(t) / 2 + 1e-20 * state.span
+        rates[:, list(lowered.scales)] = 0  # a population cannot leave zero
+        state.t[row] += instant
+        state.y[row, : lowered.states] += instant * rates
+        if not (helped := is_defined()):
+            state.t[row], state.y[row] = t, y
+        return helped
 
     def _probe(self, rows: np.ndarray) -> np.ndarray:
         """Gap, its size, slope, its size, and whether it is needed: (5, rows, boundaries)."""

@@ -109,18 +109,22 @@ class Batch:
         self.fired += [fired._replace(run=runs[fired.run]) for fired in part.fired]
         self.causes.update((int(runs[row]), cause) for row, cause in part.causes.items())
 
+    def redo(self, runs: np.ndarray, part: Batch) -> None:
+        """Replace these runs, with their events and causes, by `part`."""
+        self._forget(runs)
+        self.place(runs, part)
+
     def select(self, kept: np.ndarray) -> Batch:
         """The runs where `kept` is true, numbered afresh."""
         part = Batch(*(getattr(self, name)[kept] for name in _PER_RUN))
         part.fired, part.causes = list(self.fired), dict(self.causes)
-        part.forget(np.flatnonzero(~kept))
+        part._forget(np.flatnonzero(~kept))
         row = np.cumsum(kept) - 1
         part.fired = [fired._replace(run=row[fired.run]) for fired in part.fired]
         part.causes = {int(row[run]): cause for run, cause in part.causes.items()}
         return part
 
-    def forget(self, runs: np.ndarray) -> None:
-        """Drop the events and causes of runs that are being done again."""
+    def _forget(self, runs: np.ndarray) -> None:
         for index, fired in enumerate(self.fired):
             kept = ~np.isin(fired.run, runs)
             self.fired[index] = Fired(fired.event, *(column[kept] for column in fired[1:]))

@@ -144,10 +144,11 @@ def cases() -> Iterator[Case]:
     shapes = {"static": _SMALL, "in place": _LARGE}
     for method in julia.METHODS:
         stiff = method not in julia.EXPLICIT_METHODS
-        rtol = 1e-6 if method == "Rosenbrock23" else 1e-8  # it is of second order only
+        # Rosenbrock23 is of second order, and overstates its error where rates change fast with t.
+        rtol, limit = (1e-4, 1e-4) if method == "Rosenbrock23" else (1e-8, 1e-6)
         for shape, size in shapes.items():
             error = functools.partial(_chain, size, 1e6 if stiff else 2.0, rtol=rtol)
-            yield Case(f"{'stiff' if stiff else 'smooth'}, {shape}", error, method, 100 * rtol)
+            yield Case(f"{'stiff' if stiff else 'smooth'}, {shape}", error, method, limit)
     # With no method named, a run that broke would be retried, and the fault would go unseen.
     default = julia.DEFAULT_METHODS[0]
     for shape, size in shapes.items():

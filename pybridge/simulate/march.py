@@ -46,7 +46,7 @@ class March:
         self._job, self._engine, self._lowered = job, engine, lowered
         self._state = state = RunState(job, lowered, initial, params)
         self.recorder = Recorder(job, state, initial)
-        self._crossings = Crossings(state, job.rtol, job.atol)
+        self._crossings = Crossings(job, state)
         self._events = Events(job, state, self._crossings, self.recorder)
         max_step = float(state.span) / _STEPS_PER_SPAN if lowered.depends_on_time else np.inf
         self._settings = Settings(
@@ -91,6 +91,10 @@ class March:
         if uneventful and (leg.outcome == Outcome.FINISHED).all():
             return self.recorder.copy_to_the_end(rows, leg.values)
         self._steps[rows] += leg.steps
+        if self._lowered.switches and self._job.digits is None:
+            for index in np.flatnonzero((leg.outcome == Outcome.BROKE) & (leg.t == start)):
+                if self._crossings.step_off(rows[index : index + 1]):
+                    leg.outcome[index], leg.t[index] = Outcome.ROOT, state.t[rows[index]]
         stalled = (leg.outcome == Outcome.PAUSED) & (leg.t - start <= state.slack(start))
         broke = (leg.outcome == Outcome.BROKE) | stalled
         accepted = np.ones(len(rows), bool)

@@ -13,6 +13,7 @@ from pybridge.model.patches import flatten
 from pybridge.simulate.job import Job
 
 _SMALL = 1e6  # in units of atol: below this, six digits are no longer assured
+_NOISE = 1e3  # and below this, not even three
 _REGROWTH = 100
 _MOST_STATES_FOR_EIGENVALUES, _MOST_SAMPLES = 150, 24
 
@@ -26,24 +27,29 @@ def is_tiny_throughout(
     return np.flatnonzero((peak > 0) & (peak < _SMALL * job.atol))
 
 
+def lost_in_noise(job: Job, logarithmic: tuple[bool, ...], final: np.ndarray) -> np.ndarray:
+    """The states that each run ends with next to nothing of, as (runs, states)."""
+    return (abs(final) < _NOISE * job.atol) & (final != 0) & ~np.array(logarithmic)
+
+
 def regrows_from_tiny(
     job: Job, logarithmic: tuple[bool, ...], values: np.ndarray, params: np.ndarray
 ) -> np.ndarray:
-    """Which runs amplify an error of `atol`. `values` is shaped (runs, times, states)."""
+    """The states in each run that may amplify an error of `atol`.
+
+    `values` is shaped (runs, times, states).
+    """
+    found = np.zeros(values.shape[::2], bool)
     sizes = abs(values)
     small = (sizes < _SMALL * job.atol) & (sizes > 0) & ~np.array(logarithmic)
     rows = np.flatnonzero(small.any(axis=(1, 2)))
     sizes, small = sizes[rows], small[rows]
     later_peak = np.fmax.accumulate(sizes[:, ::-1], axis=1)[:, ::-1]
     suspect = small & (later_peak > _REGROWTH * np.maximum(sizes, job.atol))
-    return np.array(
-        [
-            rows[index]
-            for index in np.flatnonzero(suspect.any(axis=(1, 2)))
-            if _amplifies(job, values[rows[index]], suspect[index], params[rows[index]])
-        ],
-        int,
-    )
+    for row, own in zip(rows, suspect, strict=True):
+        if own.any() and _amplifies(job, values[row], own, params[row]):
+            found[row] = own.any(axis=0)
+    return found
 
 
 def _amplifies(job: Job, values: np.ndarray, suspect: np.ndarray, params: np.ndarray) -> bool:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pydiffsol
 
-from pybridge.engines.diffsol.source import CONTROLS, METER_SCALE, program
+from pybridge.engines.diffsol.source import CEILING, CONTROLS, METER_SCALE, program
 from pybridge.engines.protocol import Leg, Outcome, Request, Settings, System
 
 _STEPS_PER_WINDOW = 20_000  # an explicit method that needs shorter steps than this gives up early
@@ -147,7 +147,9 @@ class _Runner:
         leg.values[row, first : first + count] = values[:size, :count].T
         leg.state[row] = values[:size, -1]
         leg.steps[row] += 1 + int(distance * _STEPS_PER_DISTANCE)
-        if not finished and distance < 0.999 * self._inputs[_DISTANCE]:
+        if not finished and abs(leg.state[row]).sum() > CEILING / 2:
+            leg.outcome[row] = Outcome.BROKE
+        elif not finished and distance < 0.999 * self._inputs[_DISTANCE]:
             leg.outcome[row] = Outcome.ROOT
         elif leg.t[row] == self._ends[row]:
             leg.outcome[row] = Outcome.FINISHED

@@ -18,7 +18,7 @@ from pybridge.model import graph
 from pybridge.model.derivative import derivative
 from pybridge.model.graph import ARITHMETIC, COMPARISONS, SMOOTH_FUNCTIONS, TIME, ZERO, Expr
 
-# Above this, static implicit steps change to a factorisation that throws on a singular matrix.
+# Above this, static implicit steps no longer invert their matrix directly.
 MOST_STATIC_STATES = 7
 _LARGEST_LITERAL_POWER = 64
 # Julia's own versions of these throw outside their domain, where a trial step may well land.

@@ -58,10 +58,9 @@ def advance_accurately(
             return part
         level[rows[~sound]] += 1
     assert leg is not None
-    beyond = np.flatnonzero((level == len(_TIGHTENING)) & (leg.outcome != Outcome.BROKE))
-    if beyond.size:
-        # Sizes drifted too far apart for any kernel. Roots are rescaled after a pause; if it is
-        # the states, they are left to an engine that weighs each one.
+    if (beyond := np.flatnonzero(level == len(_TIGHTENING))).size:
+        # Sizes drifted too far apart for any kernel, so even a blow-up may be an artefact. Roots
+        # are rescaled after a pause; states are left to an engine that weighs each one.
         rest = request.select(beyond)
         rest = dataclasses.replace(rest, end=rest.start + (leg.t[beyond] - rest.start) / 4)
         if shortenings and (rest.end > rest.start).all():
