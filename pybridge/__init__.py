@@ -17,8 +17,9 @@ if TYPE_CHECKING:
     from pybridge.analysis.orbit_diagram import orbit_diagram
     from pybridge.analysis.regions import regions
     from pybridge.analysis.stability import stability
-    from pybridge.model.define import discrete, from_function, ode
+    from pybridge.model.define import discrete, ode
     from pybridge.model.events import at, when
+    from pybridge.model.foreign import from_function
     from pybridge.model.model import Model
     from pybridge.model.model_file import load
     from pybridge.model.network import complete, ring
@@ -39,8 +40,9 @@ _HOMES = {
     "analysis.orbit_diagram": ["orbit_diagram"],
     "analysis.regions": ["regions"],
     "analysis.stability": ["stability"],
-    "model.define": ["discrete", "from_function", "ode"],
+    "model.define": ["discrete", "ode"],
     "model.events": ["at", "when"],
+    "model.foreign": ["from_function"],
     "model.model": ["Model"],
     "model.model_file": ["load"],
     "model.network": ["complete", "ring"],

@@ -230,3 +230,19 @@ def test_a_cycle_that_repels_is_no_attractor():
         return x * shrink - y, y * shrink + x, x - a + 0.7 * (a - b), x - b + 0.7 * (b - a)
 
     assert pb.attractors(repelling, t=300)["kind"][0] in ("undecided", "diverged")
+
+
+def test_exponents_of_an_epidemic_that_passes_through_a_deep_trough():
+    @pb.ode
+    def seir(S=0.99999, E=0.0, I=1e-5):
+        return 0.02 * (1 - S) - 500 * S * I, 500 * S * I - 45.02 * E, 45 * E - 73.02 * I
+
+    endemic = pb.equilibria(seir).query("I > 0")["eigenvalues"].iloc[0]
+    expected = np.sort(np.real(endemic))[::-1]
+    assert pb.lyapunov(seir, 300, transient=100)["exponent"].to_numpy() == approx(expected, 0.02)
+
+
+def test_an_orbit_diagram_warns_of_a_run_that_is_still_drifting():
+    model = pb.ode(lambda x=1e-3, *, r=1.0: r * x * (1 - x))
+    with pytest.warns(pb.PybridgeWarning, match="At r = 0.001, the run had neither settled"):
+        pb.orbit_diagram(model, "r", [-1, 0.001, 1])

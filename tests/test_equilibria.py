@@ -338,3 +338,22 @@ def test_the_epidemic_threshold_with_slow_births():
 def test_branches_that_cross_away_from_zero(equations, where):
     model = ode(equations, {"u": 1, "v": 2}, a=5)
     assert special_points(model, "a", (0.5, 6)) == [("transcritical", round(where, 8))]
+
+
+def test_a_predator_limited_by_its_ratio_to_prey():
+    rates = {"x": "x * (1 - x / 10) - x * y / (1 + x)", "y": "0.1 * y * (1 - y / (2 * x))"}
+    prey = (np.sqrt(161) - 11) / 2
+    table = pb.equilibria(ode(rates, {"x": 1, "y": 0.5}))
+    assert_allclose(table[["x", "y"]], [[0, 0], [10, 0], [prey, 2 * prey]], rtol=1e-12)
+
+
+def test_washout_is_found_beside_a_cell_quota():
+    growth = "(1 - 1 / Q)"
+    rates = {
+        "S": "0.8 * (10 - S) - S / (1 + S) * X",
+        "Q": f"S / (1 + S) - {growth} * Q",
+        "X": f"{growth} * X - 0.8 * X",
+    }
+    table = pb.equilibria(ode(rates, {"S": 1, "Q": 2, "X": 0.1}))
+    assert_allclose(table[["S", "Q", "X"]], [[10, 21 / 11, 0]], rtol=1e-12)
+    assert table["stability"].tolist() == ["stable"]

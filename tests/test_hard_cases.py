@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
 from support import ode
 
 import pybridge as pb
@@ -126,6 +127,58 @@ def test_a_guarded_quotient_leaves_zero(start):
     rates = {"S": f"where(t >= t0, 10, 0) - {infected} - 0.1 * S", "I": f"{infected} - 0.3 * I"}
     final = end(ode(rates, {"S": 0, "I": 0}, t0=start), start + 30)
     assert_allclose(final, [-100 * np.expm1(-3), 0], rtol=1e-7)
+
+
+def test_a_dip_below_every_tolerance_is_no_success():
+    model = ode({"x": "x * (t - 30) + m"}, {"x": 1}, m=1e-300)
+    with pytest.raises(pb.SolveError, match="x falls below 1e-134"):
+        pb.solve(model, 60)
+
+
+def test_seasons_with_a_square_root_at_their_edges():
+    warmth = "sin(2 * pi * t / 365)"
+    rates = {"x": f"sqrt(max({warmth}, 0))", "day": f"acos(clip(2 * {warmth}, -1, 1))"}
+    yearly = [365 * special.beta(0.75, 0.5) / (2 * np.pi), 365 * np.pi / 2]
+    assert_allclose(end(ode(rates, {"x": 0, "day": 0}), (3650, 4380)), 2 * np.array(yearly), 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("rate", "event", "time"),
+    [
+        ("-0.5", pb.when("x < 0", {"x": 0}), 2),
+        ("x", pb.when("x >= 5", {"x": 5}), np.log(5)),
+        ("-x", pb.when("x < 0.01", {"x": 0.01}), np.log(100)),
+    ],
+)
+def test_an_event_that_clamps_is_not_slipped_past(rate, event, time):
+    with pytest.raises(pb.SolveError, match="chattering") as raised:
+        pb.solve(ode({"x": rate}, {"x": 1}), 10, events=event)
+    assert raised.value.t == pytest.approx(time)
+
+
+@pytest.mark.parametrize(
+    ("rate", "start", "expected"),
+    [
+        ("x * (1 - x - 0.5 * exp(10 * (t - 20)) / (1 + exp(10 * (t - 20))))", 1, 0.5),
+        ("log(1 + exp(50 * (t - 10))) / 50", 0, 4050 + np.pi**2 / 15_000),
+    ],
+)
+def test_ramps_written_with_exponentials_do_not_overflow(rate, start, expected):
+    assert_allclose(end(ode({"x": rate}, {"x": start}), 100), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("rates", "status"),
+    [
+        ({"x": "x * (1 - x - 0.5 * exp(10 * (t - 20)) / (2 + exp(10 * (t - 20))))"}, "failed"),
+        ({"x": "x * (1 - x / 1e4) - 100 * x^100 / (x^100 + 500^100)"}, "failed"),
+        ({"x": "where(t % 1 < 0.5, 700, 0) * y - 60 * x", "y": "20 * x - 40 * y"}, "diverged"),
+    ],
+)
+def test_an_overflow_ends_the_run(rates, status):
+    with pytest.raises(pb.SolveError) as raised:
+        pb.solve(ode(rates, dict.fromkeys(rates, 1)), (0.5, 100))
+    assert raised.value.status == status
 
 
 def test_a_crash_with_a_trickle_of_immigrants_recovers_on_time():

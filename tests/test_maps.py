@@ -196,3 +196,14 @@ def test_bad_fractions_are_refused():
 def test_options_that_a_map_cannot_honour(options, message):
     with pytest.raises(ValueError, match=message):
         pb.solve(ricker, **{"t": 3, **options})
+
+
+def test_a_rare_parasitoid_is_not_rounded_away():
+    model = pb.discrete(lambda P=1e-18: 40 * (1 - np.exp(-0.05 * P)))
+    assert pb.solve(model, 20)["P"][-1] == pytest.approx(2**20 * 1e-18, rel=1e-9, abs=0)
+
+
+def test_an_untraceable_map_can_index_with_its_generation():
+    with pytest.warns(pb.PybridgeWarning):
+        model = pb.discrete(lambda t, x=1.0: x * [2, 3, 5][t % 3])
+    assert pb.solve(model, 4)["x"].tolist() == [1, 2, 6, 30, 60]

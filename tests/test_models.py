@@ -1,5 +1,6 @@
 import math
 import pickle
+import random
 
 import numpy as np
 import pytest
@@ -195,3 +196,34 @@ def test_a_random_function_is_not_frozen_by_tracing():
 def test_mistakes_in_a_definition(function, error, message):
     with pytest.raises(error, match=message):
         pb.ode(function)
+
+
+def test_a_rare_random_event_is_not_frozen_by_tracing():
+    rng = np.random.default_rng(0)
+    with pytest.warns(pb.PybridgeWarning, match="no random numbers"):
+        pb.discrete(lambda x=1.0: x * np.where(rng.random() < 1e-9, 0.1, 1.1))
+    with pytest.warns(pb.PybridgeWarning, match="no random numbers"):
+        pb.discrete(lambda x=1.0: x * np.where(random.random() < 1e-9, 0.1, 1.1))
+
+
+def test_parameters_named_for_a_functions_arguments_go_to_those():
+    def f(t, y, a, b):
+        return [-a * y[0], b * y[0]]
+
+    final = pb.solve(pb.from_function(f, [1, 0], {"b": 2, "a": 1}), 1).values[-1]
+    assert_allclose(final, [np.exp(-1), -2 * np.expm1(-1)], rtol=1e-8)
+    with pytest.raises(ValueError, match="'b' in another place"):
+        pb.from_function(f, [1, 0], {"b": 2, "other": 1})
+
+
+@pytest.mark.parametrize(
+    ("f", "style"), [(lambda N, t, r: r * N, "scipy"), (lambda t, y, r: r * y, "diffeqpy")]
+)
+def test_time_in_the_wrong_place_is_refused(f, style):
+    with pytest.raises(ValueError, match="with t elsewhere"):
+        pb.from_function(f, [1.0], [1.0], style=style)
+
+
+def test_a_mean_over_one_state_is_pointed_out():
+    with pytest.warns(pb.PybridgeWarning, match="one number, even on a network"):
+        pb.ode(lambda x=1.0: np.mean(x) - x)

@@ -111,3 +111,17 @@ def test_what_would_mislead_is_refused():
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_regions_over_one_parameter_are_a_strip():
+    model = pb.ode(lambda x=1.0, y=1.0, *, K=1.0: (x * (1 - x / K - y), y * (x - 1)))
+    table = pb.regions(model, pb.grid(K=np.linspace(0.2, 3, 6)))
+    for data in (table, reread(table)):
+        ax = pb.plot.regions(data)
+        assert (ax.get_xlabel(), ax.get_ylabel(), legend(ax)) == ("K", "", ["x", "x, y"])
+
+
+def test_basins_tell_apart_two_like_attractors_at_each_parameter():
+    model = pb.discrete(lambda x=1.0, *, a=1.0: np.where(x < 2, 1, 3) * a)
+    table = pb.attractors(model, pb.grid(a=np.linspace(0.8, 1.2, 6), x=[1, 1.5, 3, 4]))
+    assert legend(pb.plot.basins(table)) == [f"equilibrium (x), {n} of 2" for n in (1, 2)]

@@ -236,3 +236,9 @@ def test_many_digits_with_switches_and_events(taylor, digits):
 def test_bad_input_is_refused_before_any_work(options, error, message):
     with pytest.raises(error, match=message):
         pb.ensemble(LV, **{"t": 1, "runs": {"x": [1]}, **options})
+
+
+def test_a_column_that_became_the_index_still_counts():
+    runs = pb.grid(r=[0.1, 0.2], y=[1.0]).set_index("r")
+    final = pb.ensemble(pb.catalog.logistic, 1, runs).final()
+    np.testing.assert_allclose(final["y"], 10 / (1 + 9 * np.exp([-0.1, -0.2])), rtol=1e-8)

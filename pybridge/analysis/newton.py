@@ -185,7 +185,9 @@ def _approach(
     can_vanish = ~system.per_capita[:, None]
     for iteration in range(steps):
         values = system.values.take(point, axis=1)
-        target = np.hstack([_target(system, x[:, at], values[:, at]) for at in _batches(len(point))])
+        target = np.hstack(
+            [_target(system, x[:, at], values[:, at]) for at in _batches(len(point))]
+        )
         close = 1e-2 if iteration == steps - 1 else 1e-7
         arrived = (np.abs(target - x) <= close * x).all(axis=0)
         near.append(columns(arrived, point, target))

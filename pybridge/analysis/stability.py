@@ -70,7 +70,9 @@ def stability(model: Model, at: Any, *, params: Mapping[str, Any] | None = None)
         rates = list(_invasion_rates(system, root))
         for mode, own_values in zip(system.modes, uneven.reshape(-1, system.size), strict=True):
             name = "spectral radius" if system.is_map else "largest real part"
-            rates.append((f"{name} in mode {mode:.6g}", float(leading(system, own_values))))
+            rates.append(
+                (f"{name} in mode {np.round(mode, 12) + 0:.6g}", float(leading(system, own_values)))
+            )
     limit = int(system.is_map)
     rows += [(f"{name} < {limit}", rate, rate < limit - tolerance) for name, rate in rates]
     table = pd.DataFrame(rows, columns=["criterion", "value", "holds"])

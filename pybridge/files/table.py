@@ -114,7 +114,8 @@ def gather(sheet: Sheet, headings: list[str], rows: Iterable[Row]) -> Table:
                 raise ValueError(
                     f"{sheet.place}, row {number}, column {len(cells)}: {cells[-1][:40]!r} is "
                     f"beyond the table's {width} columns. Give its column a name, or remove it. "
-                    "Decimal commas need semicolons between the columns."
+                    "Decimal commas need semicolons between the columns, and R's write.table "
+                    "needs row.names = FALSE."
                 )
             cells += [""] * (width - len(cells))
             numbers.append(number)

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import inspect
+import pickle
+import random
+import sys
 import traceback
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from pybridge._errors import PybridgeWarning, unknown_name
+from pybridge._errors import PybridgeWarning
 from pybridge.model import graph
 from pybridge.model.arrays import with_traceable_arrays
 from pybridge.model.evaluate import evaluate
@@ -57,50 +61,7 @@ def discrete(function: Callable[..., Any]) -> Model:
     return _from_signature("discrete", function)
 
 
-def from_function(
-    f: Callable[..., Any],
-    initial: Sequence[float] | Mapping[str, float],
-    params: Sequence[float] | Mapping[str, float] = (),
-    style: Literal["scipy", "diffeqpy"] = "scipy",
-) -> Model:
-    """Make an ODE model from a function written for SciPy or diffeqpy.
-
-    Parameters
-    ----------
-    f
-        `f(t, y, *params)` in the "scipy" style; `f(u, p, t)` or the in-place `f(du, u, p, t)` in
-        the "diffeqpy" style.
-    initial, params
-        Values in the order that `f` expects. Mappings give them names; otherwise the states are
-        `y0, y1, ...` and the parameters `p0, p1, ...`.
-    """
-    if style not in ("scipy", "diffeqpy"):
-        raise ValueError(unknown_name("style", style, ["scipy", "diffeqpy"]))
-    lone_state = style == "diffeqpy" and np.isscalar(initial)
-    lone_param = np.isscalar(params)
-    in_place = style == "diffeqpy" and len(inspect.signature(f).parameters) == 4
-
-    def rates(f: Callable[..., Any], t: Any, y: Any, p: Sequence[Any]) -> Any:
-        if style == "scipy":
-            return f(t, y, *p)
-        arguments = (y[0] if lone_state else y, p[0] if lone_param else _vector(p), t)
-        if not in_place:
-            return f(*arguments)
-        du = np.zeros_like(y)
-        f(du, *arguments)
-        return du
-
-    return _build("ode", f, rates, _named(initial, "y"), _named(params, "p"), uses_time=True)
-
-
-def _named(values: Any, prefix: str) -> dict[str, Any]:
-    if hasattr(values, "items"):
-        return dict(values.items())
-    listed = [] if values is None else [values] if np.isscalar(values) else values
-    return {f"{prefix}{index}": value for index, value in enumerate(listed)}
-
-
-def _vector(values: Sequence[Any]) -> np.ndarray:
+def vector(values: Sequence[Any]) -> np.ndarray:
     array = np.array(values)
     return array.view(TracedArray) if array.dtype == object else array
 
@@ -119,16 +80,20 @@ def _from_signature(kind: Kind, function: Callable[..., Any]) -> Model:
                 "name and a default, as in `def model(x=1.0, *, r=0.5)`. For a function of the "
                 "form f(t, y), use pb.from_function."
             )
+        if argument.name == "t" and argument.kind is not argument.KEYWORD_ONLY:
+            raise ValueError("Time must be the first argument: `def model(t, x=1.0, *, r=0.5)`.")
         is_param = argument.kind is argument.KEYWORD_ONLY
         (params if is_param else initial)[argument.name] = argument.default
 
     def rates(f: Callable[..., Any], t: Any, y: Any, p: Sequence[Any]) -> Any:
+        if kind == "discrete" and isinstance(t, float) and t.is_integer():
+            t = int(t)  # an untraceable map may index with it
         return f(*[t] * uses_time, *y, **dict(zip(params, p, strict=True)))
 
-    return _build(kind, function, rates, initial, params, uses_time)
+    return build(kind, function, rates, initial, params, uses_time)
 
 
-def _build(
+def build(
     kind: Kind,
     function: Callable[..., Any],
     rates: Callable[..., Any],  # (function, t, states, params)
@@ -144,7 +109,7 @@ def _build(
     parameters = [graph.param(index) for index in range(len(params))]
 
     def trace(f: Callable[..., Any]) -> tuple[Expr, ...]:
-        stand_ins = _vector([Traced(leaf) for leaf in states]), list(map(Traced, parameters))
+        stand_ins = vector([Traced(leaf) for leaf in states]), list(map(Traced, parameters))
         returned = one_per_state(rates(f, Traced(graph.TIME), *stand_ins), tuple(initial))
         return tuple(to_expr(value) for value in returned)
 
@@ -153,7 +118,7 @@ def _build(
             exprs = trace(function)
         except Exception:
             exprs = trace(with_traceable_arrays(function))
-        _check_trace(exprs, opaque, np.array(y, float), np.array(p, float))
+        _check_trace(exprs, function, opaque, np.array(y, float), np.array(p, float))
     except Exception as error:
         if isinstance(error, ValueError) and _raised_here(error):
             raise
@@ -170,17 +135,34 @@ def _raised_here(error: Exception) -> bool:
 
 
 def _check_trace(
-    exprs: tuple[Expr, ...], opaque: PythonRates, y: np.ndarray, p: np.ndarray
+    exprs: tuple[Expr, ...], function: Any, opaque: PythonRates, y: np.ndarray, p: np.ndarray
 ) -> None:
     """Catch functions that act differently on stand-ins, such as those that draw random numbers."""
+    draws = set()  # a rare random event would seldom show in the values
     for t, states in ((0.0, y), (0.37, y * 1.07 + 0.013)):
         direct, traced = opaque(t, *states, *p), evaluate(exprs, t, states, p)
+        draws.add(_random_states(function))
         comparable = np.isfinite(direct)
-        if not np.allclose(direct[comparable], traced[comparable], rtol=1e-9, atol=1e-12):
+        agree = np.allclose(direct[comparable], traced[comparable], rtol=1e-9, atol=1e-12)
+        if not agree or len(draws) > 1:
             raise UntraceableError(
                 "make its result depend on its arguments alone (no random numbers, counters or "
                 "type checks), and join comparisons with | rather than +"
             )
+
+
+def _random_states(function: Any) -> bytes:
+    """The states of the shared random generators, and those in its module or closure."""
+    nearby = list(getattr(function, "__globals__", {}).values())
+    for cell in getattr(function, "__closure__", None) or ():
+        with contextlib.suppress(ValueError):  # a cell may still be empty
+            nearby.append(cell.cell_contents)
+    kinds: list[type] = [random.Random]
+    states: list[Any] = [random.getstate()]
+    if numpy_random := sys.modules.get("numpy.random"):
+        kinds += [numpy_random.Generator, numpy_random.RandomState]
+        states.append(numpy_random.get_state(legacy=False))
+    return pickle.dumps([*states, *(value for value in nearby if type(value) in kinds)])
 
 
 def _advice(name: str, kind: Kind, error: Exception) -> str:

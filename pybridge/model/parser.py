@@ -37,7 +37,7 @@ _INFIX = {
 _PREFIX = {
     "not": (3, "logical_not"), "~": (9, "logical_not"), "-": (9, "negative"), "+": (9, "positive"),
 }  # fmt: skip
-_ALIASES = {"min": "minimum", "max": "maximum", "ln": "log", "pow": "power"}
+_ALIASES = {"ifelse": "where", "min": "minimum", "max": "maximum", "ln": "log", "pow": "power"}
 _MODULES = ("np", "numpy", "pb")
 _CONSTANTS = {"pi": graph.PI, "e": graph.apply("exp", 1)}
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
 
+from pybridge._errors import PybridgeWarning
 from pybridge.model.graph import Expr, const
 from pybridge.model.operations import FUNCTIONS, is_condition
 
@@ -126,6 +128,13 @@ _ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
 
 
 def _array_function(self: Any, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    if func in (np.mean, np.sum, np.average) and isinstance(args[0], Traced):
+        warnings.warn(
+            f"np.{func.__name__} of a single value is that value. A state is one number, even on a "
+            "network: patches meet only through pb.migrate and pb.diffuse.",
+            PybridgeWarning,
+            stacklevel=2,
+        )
     if func in _ARRAY_FUNCTIONS:
         return _ARRAY_FUNCTIONS[func](*args, **kwargs)
     return _wrapped(func._implementation(*args, **kwargs))

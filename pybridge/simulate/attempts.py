@@ -16,7 +16,7 @@ from pybridge.simulate.job import Batch, Columns, Job, Pulse, Status
 from pybridge.simulate.lowering import lower, populations
 from pybridge.simulate.march import March
 from pybridge.simulate.margins import regrows_from_thin, with_margins
-from pybridge.simulate.rarity import is_tiny_throughout, lost_in_noise, regrows_from_tiny
+from pybridge.simulate.rarity import give_up, is_tiny_throughout, lost_in_noise, regrows_from_tiny
 from pybridge.simulate.stages import with_stages
 
 FEWEST_INSPECTIONS = 101
@@ -106,7 +106,7 @@ def _refine(
     values, done = batch.values.reshape(len(initial), len(job.times), -1), np.empty(0, int)
     if (thin := regrows_from_thin(job, values, params)).size and (derived := with_margins(job)):
         done = redo_as(derived, thin)
-    if all(logarithmic) or job.atol <= SMALLEST_ATOL:
+    if all(logarithmic):
         return batch
     suspects = regrows_from_tiny(job, logarithmic, values, params)
     regrowing = np.flatnonzero(suspects.any(axis=1))
@@ -118,7 +118,10 @@ def _refine(
         if derived := with_stages(job.model, np.flatnonzero(pattern).tolist()):
             alike = np.flatnonzero((suspects == pattern).all(axis=1))
             done = np.append(done, redo_as(derived, alike))
-    if rows.size and (rows := np.setdiff1d(rows, done)).size:
+    if job.atol <= SMALLEST_ATOL:
+        for row in np.setdiff1d(regrowing, done):
+            give_up(job, batch, row, suspects[row])
+    elif rows.size and (rows := np.setdiff1d(rows, done)).size:
         finer = dataclasses.replace(job, atol=max(job.atol * min(job.atol, 1e-12), SMALLEST_ATOL))
         again = _refine(finer, logarithmic, initial[rows], params[rows], pulse)
         # A tiny state may be mere rounding noise, which no solver can follow more closely.

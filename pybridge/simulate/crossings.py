@@ -19,6 +19,7 @@ from pybridge.simulate.run_state import RunState
 
 _ROUNDING = 16  # in units of eps
 _ROOT_TIME_ERROR = 400  # in units of eps; diffsol's is the largest, at 100
+_INSTANT = 1e-11  # of the time; far longer than the shortest step of any engine
 _OFFSET_FROM_ZERO = 1e-100  # no smaller, since root finders multiply values to compare their signs
 
 
@@ -31,7 +32,7 @@ class Snapshot(NamedTuple):
 
 class Crossings:
     def __init__(self, job: Job, state: RunState) -> None:
-        self._model, self._state, self._rtol = job.model, state, job.rtol
+        self._job, self._state, self._rtol = job, state, job.rtol
         lowered = self._lowered = state.lowered
         self._modes = [switch.mode.value for switch in lowered.switches]
         if not self._modes:
@@ -107,30 +108,30 @@ class Crossings:
                 before.argument[cell] = after.argument[cell]
         self.reread(rows, before)
 
-    def step_off(self, row: np.ndarray) -> bool:
-        """Move one run an instant past a boundary on which its new branch is 0/0, if that helps.
+    def step_across(self, row: np.ndarray, latest: float) -> bool:
+        """Carry a run that broke down at a boundary an instant on, if its rates are calm there.
 
-        `where(N > 0, x / N, 0)` is such a branch when N leaves zero.
+        A branch may be singular on its own boundary though the model is not, as are
+        `sqrt(maximum(x, 0))` and `where(N > 0, x / N, 0)`.
         """
-        state, lowered = self._state, self._lowered
-
-        def is_defined() -> bool:
-            params = state.evaluate(lowered.engine_params, row)
-            values = evaluate(lowered.system.rates, state.t[row], state.y[row], params)
-            return bool(np.isfinite(values).all())
-
-        t, y = state.t[row], state.y[row]
-        exprs = flatten(self._model._exprs, self._model._network)
-        rates = evaluate(exprs, t, state.current(row), state.inputs[row])
-        if is_defined() or not np.isfinite(rates).all():
-            return False
-        instant = state.slack(t) / 2 + 1e-20 * state.span
-        rates[:, list(lowered.scales)] = 0  # a population cannot leave zero
-        state.t[row] += instant
-        state.y[row, : lowered.states] += instant * rates
-        if not (helped := is_defined()):
-            state.t[row], state.y[row] = t, y
-        return helped
+        state, job = self._state, self._job
+        t, x = state.t[row], state.current(row)
+        instant = min(_INSTANT * (abs(t[0]) + state.span / 100), latest - t[0])
+        gap, size, slope, _, needed = self._probe(row)
+        exprs = flatten(job.model._exprs, job.model._network)
+        with np.errstate(all="ignore"):
+            near = abs(gap) <= 2 * instant * np.fmax(abs(slope), 0) + _ROUNDING * state.eps * size
+            rates = evaluate(exprs, t, x, state.inputs[row])
+            later = evaluate(exprs, t + instant, x + instant * rates, state.inputs[row])
+            calm = instant * abs(later - rates) <= job.atol + job.rtol * abs(x)
+            if not (instant > 0 and (near & (needed != 0)).any() and calm.all()):
+                return False
+            logs = list(self._lowered.scales)
+            rates[:, logs] = np.where(x != 0, rates / x, 0)[:, logs]
+        state.t[row] = min(t[0] + instant, latest)
+        state.y[row, : self._lowered.states] += instant * rates
+        self.reread(row, None)
+        return True
 
     def _probe(self, rows: np.ndarray) -> np.ndarray:
         """Gap, its size, slope, its size, and whether it is needed: (5, rows, boundaries)."""

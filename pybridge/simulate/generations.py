@@ -13,6 +13,7 @@ from pybridge.model.events import BoundEvent
 from pybridge.model.graph import Expr, operations
 from pybridge.simulate import diagnose
 from pybridge.simulate.job import Batch, Columns, Fired, Job, Pulse, Status
+from pybridge.simulate.populations import keeping_small_values
 from pybridge.simulate.run_state import finite
 
 _PULSE_EVERY = 64  # generations
@@ -53,8 +54,8 @@ class Generations:
 
     def _compile(self) -> None:
         shape = self._now.shape[1], self._now.shape[2]
-        model = self._model
-        self._step = stepper(model._exprs, model._network, self._params, shape, self._job.digits)
+        exprs, network = keeping_small_values(self._model._exprs), self._model._network
+        self._step = stepper(exprs, network, self._params, shape, self._job.digits)
 
     def run(self, pulse: Pulse | None) -> Batch:
         # NumPy reports overflows and NaNs for free, so states are only searched after one.

@@ -114,6 +114,13 @@ class Batch:
         self._forget(runs)
         self.place(runs, part)
 
+    def fail(self, run: int, times: np.ndarray, outputs: int, cause: str) -> None:
+        """Disown all of a run but its first `outputs`."""
+        self._forget(np.array([run]), after=times[outputs - 1])
+        self.values[run, outputs:] = self.final[run] = np.nan
+        self.status[run], self.t_stop[run] = Status.failed, times[outputs - 1]
+        self.causes[int(run)] = cause
+
     def select(self, kept: np.ndarray) -> Batch:
         """The runs where `kept` is true, numbered afresh."""
         part = Batch(*(getattr(self, name)[kept] for name in _PER_RUN))
@@ -124,9 +131,9 @@ class Batch:
         part.causes = {int(row[run]): cause for run, cause in part.causes.items()}
         return part
 
-    def _forget(self, runs: np.ndarray) -> None:
+    def _forget(self, runs: np.ndarray, after: float = -np.inf) -> None:
         for index, fired in enumerate(self.fired):
-            kept = ~np.isin(fired.run, runs)
+            kept = ~np.isin(fired.run, runs) | (fired.t <= after)
             self.fired[index] = Fired(fired.event, *(column[kept] for column in fired[1:]))
         for run in runs.tolist():
             self.causes.pop(run, None)

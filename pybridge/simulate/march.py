@@ -25,6 +25,7 @@ _FIRST_LEG_STEPS, _LONGEST_LEG_STEPS = 400, 40_000
 _STEPS_PER_RESTART = 100  # what a stop for a switch or an event is charged to the budget
 _STEPS_PER_SPAN = 1000  # at least, for a model that depends on time
 _MOST_INSTANT_STOPS = 60
+_MOST_STEPS_ACROSS = 8  # in a row, before the trouble is taken to be more than a boundary
 _FAIR_TRIAL = 200_000  # steps, before a run that is far too slow is given up
 _STIFF_STEPS_TOLERATED = 20_000  # fewer than this cost less than starting again
 
@@ -54,6 +55,7 @@ class March:
         )
         self._explicit, self._can_hand_over = method in engine.EXPLICIT_METHODS, can_hand_over
         self._steps = np.zeros(runs, np.int64)
+        self._unbroken_steps = np.zeros(runs, np.int64)  # since the last switch or event
         self._instant_stops = np.zeros(runs, np.int64)
         self._limit = np.full(runs, job.times[-1], job.dtype)  # nearer while a leg is done again
         self.stiff = np.zeros(runs, bool)
@@ -91,10 +93,6 @@ class March:
         if uneventful and (leg.outcome == Outcome.FINISHED).all():
             return self.recorder.copy_to_the_end(rows, leg.values)
         self._steps[rows] += leg.steps
-        if self._lowered.switches and self._job.digits is None:
-            for index in np.flatnonzero((leg.outcome == Outcome.BROKE) & (leg.t == start)):
-                if self._crossings.step_off(rows[index : index + 1]):
-                    leg.outcome[index], leg.t[index] = Outcome.ROOT, state.t[rows[index]]
         stalled = (leg.outcome == Outcome.PAUSED) & (leg.t - start <= state.slack(start))
         broke = (leg.outcome == Outcome.BROKE) | stalled
         accepted = np.ones(len(rows), bool)
@@ -106,6 +104,12 @@ class March:
             self._limit[rows] = np.where(accepted, last, np.where(leg.t < end, leg.t, sooner))
             state.t[again], state.y[again] = start[~accepted], start_state[~accepted]
         self.recorder.copy(rows, accepted, first, leg.values)
+        if watched:
+            crawling = accepted & (leg.outcome == Outcome.PAUSED) & self._is_instant(start, leg.t)
+            for index in np.flatnonzero((broke | crawling) & self.recorder.is_running(rows)):
+                if self._step_across(rows[index], end[index]):
+                    # It is no root, since its boundaries have just been read afresh.
+                    broke[index], leg.outcome[index] = False, Outcome.BROKE
         for row in rows[broke & self.recorder.is_running(rows)]:
             status, cause, retry = diagnose.breakdown(self._job, state, row)
             self.retry[row] = retry
@@ -139,6 +143,14 @@ class March:
             leg.place(moving, advance(request.select(moving)))
         return first, leg
 
+    def _step_across(self, row: int, end: float) -> bool:
+        if self._job.digits is not None or self._instant_stops[row] > _MOST_STEPS_ACROSS:
+            return False
+        times, rows = self._job.times, np.array([row])
+        self.recorder.mark(rows)
+        output = times[min(times.searchsorted(self._state.t[row], "right"), len(times) - 1)]
+        return self._crossings.step_across(rows, min(output, end))
+
     def _is_instant(self, start: Any, stop: Any) -> np.ndarray:
         state = self._state
         elapsed = stop - self._job.times[0]
@@ -165,7 +177,8 @@ class March:
         job, state = self._job, self._state
         paused = leg.outcome == Outcome.PAUSED
         self._steps[rows] += _STEPS_PER_RESTART * ~paused
-        counted = self._instant_stops[rows] + (leg.outcome == Outcome.ROOT)
+        self._unbroken_steps[rows] = (self._unbroken_steps[rows] + leg.steps) * paused
+        counted = self._instant_stops[rows] + (~paused & (leg.outcome != Outcome.FINISHED))
         self._instant_stops[rows] = counted * self._is_instant(start, state.t[rows])
         for row in rows[unfinished & (self._instant_stops[rows] > _MOST_INSTANT_STOPS)]:
             self.recorder.end(row, Status.failed, diagnose.CHATTER)
@@ -182,7 +195,7 @@ class March:
         hopeless = (
             paused
             & (needed > 1000 * job.max_steps)
-            & (self._steps[rows] > min(job.max_steps / 2, _FAIR_TRIAL))
+            & (self._unbroken_steps[rows] > min(job.max_steps / 2, _FAIR_TRIAL))
         )
         spent = (self._steps[rows] >= job.max_steps) | hopeless
         for row in rows[unfinished & spent & self.recorder.is_running(rows)]:

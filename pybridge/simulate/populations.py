@@ -21,7 +21,7 @@ _Quotient = tuple[Expr, Expr]
 
 
 def desugar(exprs: Sequence[Expr]) -> tuple[Expr, ...]:
-    """Spell out each kink as a comparison or a floor, and each `1 - exp(z)` as `expm1`."""
+    """Spell out each kink as a comparison or a floor, and use forms that keep their digits."""
 
     def rule(node: Expr, args: list[Expr]) -> Expr | None:
         if not node.varies or not args:
@@ -36,17 +36,43 @@ def desugar(exprs: Sequence[Expr]) -> tuple[Expr, ...]:
                 return where(apply("lt", a, 0), -a, a)
             case "mod":
                 return a - b * apply("floor", a / b)
-            case "sub" if a is ONE and b.op == "exp":
-                return -apply("expm1", *b.args)
-            case "sub" if b is ONE and a.op == "exp":
-                return apply("expm1", *a.args)
-            case "log" if a.op == "add" and ONE in a.args:
-                return apply("log1p", a.args[a.args[0] is ONE])
+            case "div" if grown := _exponential_after_one(b):
+                if a is grown or (a.op == "mul" and grown in a.args):
+                    factor = ONE if a is grown else a.args[a.args[0] is grown]
+                    return factor * apply("sigmoid", *grown.args)
+            case "log" if grown := _exponential_after_one(a):
+                return FUNCTIONS["logaddexp"](ZERO, *grown.args)
             case "pow" if b.varies and not a.varies:
                 return where(truth(a), apply("exp", b * apply("log", a)), 0)
         return None
 
-    return graph.rewrite(exprs, rule)
+    return graph.rewrite(exprs, lambda node, args: rule(node, args) or _for_small(node, args))
+
+
+def _exponential_after_one(node: Expr) -> Expr | None:
+    """The `exp(z)` of `1 + exp(z)`, which can overflow though the term around it is modest."""
+    other = node.args[node.args[0] is ONE] if node.op == "add" and ONE in node.args else ZERO
+    return other if other.op == "exp" and other.varies else None
+
+
+@functools.lru_cache(maxsize=64)
+def keeping_small_values(exprs: tuple[Expr, ...]) -> tuple[Expr, ...]:
+    """Write `1 - exp(z)` and `log(1 + z)` so that they do not round a small z away."""
+    return graph.rewrite(exprs, _for_small)
+
+
+def _for_small(node: Expr, args: list[Expr]) -> Expr | None:
+    if not node.varies or not args:
+        return None
+    a, b = args[0], args[-1]
+    match node.op:
+        case "sub" if a is ONE and b.op == "exp":
+            return -apply("expm1", *b.args)
+        case "sub" if b is ONE and a.op == "exp":
+            return apply("expm1", *a.args)
+        case "log" if a.op == "add" and ONE in a.args:
+            return apply("log1p", a.args[a.args[0] is ONE])
+    return None
 
 
 @functools.lru_cache(maxsize=32)

@@ -10,7 +10,8 @@ import numpy as np
 
 from pybridge.model.evaluate import evaluate
 from pybridge.model.patches import flatten
-from pybridge.simulate.job import Job
+from pybridge.simulate.diagnose import flat_names
+from pybridge.simulate.job import Batch, Job
 
 _SMALL = 1e6  # in units of atol: below this, six digits are no longer assured
 _NOISE = 1e3  # and below this, not even three
@@ -50,6 +51,19 @@ def regrows_from_tiny(
         if own.any() and _amplifies(job, values[row], own, params[row]):
             found[row] = own.any(axis=0)
     return found
+
+
+def give_up(job: Job, batch: Batch, row: int, suspects: np.ndarray) -> None:
+    """Fail a run that regrows from values too small for any `atol`, where they begin."""
+    sizes = abs(batch.values[row].reshape(len(job.times), -1))
+    output, state = np.argwhere((sizes < _SMALL * job.atol) & (sizes > 0) & suspects)[0]
+    batch.fail(
+        row,
+        job.times,
+        max(output, 1),
+        f"{flat_names(job.model, job.model.states)[state]} falls below {_SMALL * job.atol:g} and "
+        "then grows back, which cannot be followed. Write the model in its logarithm",
+    )
 
 
 def _amplifies(job: Job, values: np.ndarray, suspect: np.ndarray, params: np.ndarray) -> bool:

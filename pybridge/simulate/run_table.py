@@ -98,6 +98,10 @@ def as_columns(
             "pb.grid and pb.sample build one."
         )
     given = list(runs.items())
+    # After set_index or groupby, a column lives in the index.
+    for level in getattr(getattr(runs, "index", None), "names", ()):
+        if level in (*known, *labels) and level not in runs:
+            given.append((level, runs.index.get_level_values(level)))
     names = match_columns([str(name) for name, _ in given], known, labels)
     columns = {
         name: np.array(values) if name in labels else _numbers(name, values)

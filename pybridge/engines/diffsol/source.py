@@ -4,6 +4,10 @@ pydiffsol has no limit on the number of steps or on their size, so the program g
 a meter of the distance travelled, which pauses the run, and, when steps must be bounded, a pair
 that circles just fast enough for the error control to keep them short. Its time starts at 0.
 
+diffsol picks its first step from a trial one, which near an equilibrium lands far beyond the end.
+If a rate overflows there, it takes steps of length 0 for ever. A clock state keeps the trial short,
+and a root at time 0 ends such a solve all the same.
+
 Inputs are the states, the parameters, and then `CONTROLS`.
 """
 
@@ -14,7 +18,7 @@ from pybridge.model import graph
 from pybridge.model.graph import ARITHMETIC, Expr
 
 MISSING_FUNCTIONS = frozenset({"asin", "acos", "atan", "erf"})
-CONTROLS = ("start", "finish", "distance", "unit", "pace", "swing")
+CONTROLS = ("start", "finish", "distance", "tick", "unit", "pace", "swing")
 METER_SCALE = 1e-200  # so small that the meter never affects a step
 CEILING = 1e290  # nearer to overflow, a step can loop for ever on a NaN error estimate
 
@@ -29,7 +33,8 @@ _LOG1P_SERIES = (
 def program(system: System, paced: bool) -> str:
     size = len(system.rates)
     inputs = [*(f"s{i}" for i in range(size)), *(f"p{i}" for i in range(system.params)), *CONTROLS]
-    states = [f"y{i} = s{i}" for i in range(size)] + ["meter = 0"] + ["c1 = 0", "c2 = 0"] * paced
+    states = [f"y{i} = s{i}" for i in range(size)] + ["meter = 0", "clock = 0"]
+    states += ["c1 = 0", "c2 = 0"] * paced
     exprs = graph.rewrite([*system.rates, *system.roots], _from_stable_parts)
     lines: list[str] = []
     name: dict[Expr, str] = {}
@@ -47,9 +52,12 @@ def program(system: System, paced: bool) -> str:
         for i, is_log in enumerate(system.logarithmic)
     ]
     derivatives = [f"f{i}" for i in range(size)] + [f"{METER_SCALE} * (pace + {_sum(speeds)})"]
-    derivatives += ["swing * pace * cos(pace * t)", "swing * pace * sin(pace * t)"] * paced
+    derivatives += ["tick"] + [
+        "swing * pace * cos(pace * t)",
+        "swing * pace * sin(pace * t)",
+    ] * paced
     # `max` drops a NaN, so a run stops at once when it breaks down, rather than going on.
-    roots += ["finish - t", f"distance - meter / {METER_SCALE}"]
+    roots += ["t", "finish - t", f"distance - meter / {METER_SCALE}"]
     roots += [f"1 - {_sum([f'abs(y{i})' for i in range(size)])} / {CEILING:.0e}".replace("e+", "e")]
     stops = [f"max({root}, -1e300)" for root in roots]
     return "\n".join([

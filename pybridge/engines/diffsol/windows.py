@@ -26,8 +26,8 @@ _PACER_SIZE = 1e4  # in units of atol
 # The angle that the pacing states turn through in `max_step`, enough to hold each method below it.
 _PACER_ANGLE = {"tsit45": 2.5, "bdf": 1.2, "esdirk34": 1.0, "tr_bdf2": 0.5}
 _FAILURE_TIME = re.compile(r"at time = ([-+.\deE]+)")
-_START, _FINISH, _DISTANCE = (
-    CONTROLS.index(name) - len(CONTROLS) for name in ("start", "finish", "distance")
+_START, _FINISH, _DISTANCE, _TICK = (
+    CONTROLS.index(name) - len(CONTROLS) for name in ("start", "finish", "distance", "tick")
 )
 _lock = threading.Lock()  # a compiled solver holds its own options
 
@@ -51,10 +51,10 @@ def advance_in_windows(system: System, settings: Settings, request: Request) -> 
     # Errors are averaged over all the states, so the pacing pair must outweigh the rest.
     pacing = [
         _PACER_ANGLE[settings.method] / settings.max_step,
-        _PACER_SIZE * atol * np.sqrt(len(system.rates) + 3),
+        _PACER_SIZE * atol * np.sqrt(len(system.rates) + 4),
     ]
     distance = max(request.max_steps, _STEPS_PER_WINDOW) / _STEPS_PER_DISTANCE
-    controls = np.array([0, 0, distance, min(1e-2, settings.atol / settings.rtol), *pacing])
+    controls = np.array([0, 0, distance, 0, min(1e-2, settings.atol / settings.rtol), *pacing])
     inputs = np.hstack([request.state, request.params, np.tile(controls, (len(leg.t), 1))])
 
     def configured() -> Any:
@@ -77,6 +77,7 @@ class _Runner:
         self._configured, self._solver, self._leg = configured, configured(), leg
         self._times, self._ends = request.times, request.end
         self._explicit = settings.method == "tsit45"
+        self._unit = self._solver.atol / self._solver.rtol  # the clock gains one in each solve
         self._size = request.state.shape[1]
 
     def advance(self, row: int, inputs: np.ndarray) -> None:
@@ -122,6 +123,7 @@ class _Runner:
         grid = np.concatenate([self._times[first:last] - start, (length, length * (1 + 1e-12))])
         self._inputs[:size] = leg.state[row]
         self._inputs[_START], self._inputs[_FINISH] = start, length * (1 + 5e-13)
+        self._inputs[_TICK] = self._unit / length
         self._solver.options.min_timestep = max(floor, np.spacing(abs(start)), 1e-40 * length)
         try:
             solution = self._solver.solve_dense(self._inputs, grid)
@@ -138,6 +140,8 @@ class _Runner:
         if not np.isfinite(values).all():
             sound = np.isfinite(values).all(axis=0).argmin()
             return start + (reached[sound - 1] if sound else 0.0), False
+        if reached[-1] == 0:
+            return start, False
         distance = values[size, -1] / METER_SCALE
         finished = reached[-1] >= length
         if not finished and not np.isfinite(self._rates(values[:, -1], reached[-1])).all():

@@ -114,8 +114,14 @@ class Folder:
 
 
 def _read(path: Path, columns: list[str] | None = None) -> pa.Table:
-    with pq.ParquetFile(path) as file:
-        return file.read(columns)
+    try:
+        with pq.ParquetFile(path) as file:
+            return file.read(columns)
+    except pa.ArrowInvalid as error:
+        raise ValueError(
+            f"{path} is damaged ({error}). Restore it; or, if it is a file of runs, delete it and "
+            "repeat the call that wrote it."
+        ) from None
 
 
 def _arrow(column: np.ndarray) -> pa.Array:
