@@ -357,3 +357,10 @@ def test_washout_is_found_beside_a_cell_quota():
     table = pb.equilibria(ode(rates, {"S": 1, "Q": 2, "X": 0.1}))
     assert_allclose(table[["S", "Q", "X"]], [[10, 21 / 11, 0]], rtol=1e-12)
     assert table["stability"].tolist() == ["stable"]
+
+
+def test_branches_that_cross_twice_are_each_listed_once():
+    table = pb.continuation(ode({"x": "(x - 1 - a^2) * (3 * a - x)"}, {"x": 1}, a=1), "a", (0, 4))
+    crossings = table.dropna(subset="bifurcation")["a"].sort_values()
+    assert table["branch"].nunique() == 2
+    assert_allclose(crossings, (3 + np.sqrt(5) * np.array([-1, -1, 1, 1])) / 2, atol=1e-8)

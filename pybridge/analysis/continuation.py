@@ -161,6 +161,10 @@ class _Diagram:
                     continue
                 tracer = Tracer(self.system, seed, sizes, self.span, self.step)
                 path, edges = tracer.trace()
+                # Beside a crossing, a seed on a known branch can pass for a new one.
+                probes = path[np.linspace(0, len(path) - 1, 7).astype(int)]
+                if all(any(t.covers(known, probe) for t, known in rivals) for probe in probes):
+                    continue
                 rivals.append((tracer, path))
                 self.branches.append((tracer, tracer.rows(path)))
                 self.paths.append(path)
