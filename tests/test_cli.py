@@ -222,3 +222,9 @@ def test_a_closed_pipe_and_ctrl_c_are_quiet(interrupt):
         process.stdout.close()
         assert process.stderr.read() == b""
     assert process.returncode == (130 if interrupt else 1)
+
+
+def test_remedies_name_flags_rather_than_python_arguments(run):
+    outcome = run("solve logistic --t 1 --rtol 1e-20")
+    assert outcome.status == 2
+    assert outcome.err.rstrip().endswith("use --digits.")
