@@ -221,10 +221,18 @@ def test_a_closed_pipe_and_ctrl_c_are_quiet(interrupt):
             process.stdout.read()
         process.stdout.close()
         assert process.stderr.read() == b""
-    assert process.returncode == (130 if interrupt else 1)
+    assert process.returncode == (130 if interrupt else 0)
 
 
 def test_remedies_name_flags_rather_than_python_arguments(run):
     outcome = run("solve logistic --t 1 --rtol 1e-20")
     assert outcome.status == 2
     assert outcome.err.rstrip().endswith("use --digits.")
+
+
+@pytest.mark.parametrize("command", ["continuation", "orbit-diagram"])
+@pytest.mark.parametrize("second", ["--vary d=1:2", "--set r=1"])
+def test_a_second_value_for_a_one_parameter_command_is_refused(run, command, second):
+    outcome = run(f"{command} neubert_kot --vary r=1:2 {second}")
+    assert outcome.status == 2
+    assert "is a second" in outcome.err or "both varied" in outcome.err

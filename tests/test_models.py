@@ -16,7 +16,7 @@ from pybridge.model.evaluate import evaluate
 A = np.array([[1.0, -2.0], [0.5, 3.0]])
 TRACEABLE = {
     "arithmetic": lambda x, y: -x / y + 2**x - abs(y) ** 1.5 + x % y + x // 0.3 + 1 / x,
-    "logic": lambda x, y: np.where((x > 0) & ~(y >= 1) | (x <= -1), x, 2 * (y < x)),
+    "logic": lambda x, y: np.where((x > 0) & ~np.greater_equal(y, 1) | (x <= -1), x, 2 * (y < x)),
     "kinks": lambda x, y: np.clip(x, -0.5, 1) + np.minimum(x, y) * np.maximum(0, y) + np.sign(x),
     "rounding": lambda x, y: (
         np.floor(x) + np.ceil(y) + np.round(x, 1) + np.trunc(y) + np.fmod(x, y)

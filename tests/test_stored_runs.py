@@ -128,7 +128,7 @@ def test_an_ensemble_resumes_after_the_disk_refuses_a_write(tmp_path, unbroken):
         ({"initial": {"y": 2}}, "initial values"),
         ({"runs": {"x": [1, 3]}}, "runs"),
         ({"t": 2}, "times"),
-        ({"rtol": 1e-8}, "options"),
+        ({"rtol": 1e-8}, "rtol"),
         ({"method": "bdf"}, "engines"),
         ({"events": pb.at(0.5)}, "events"),
     ],

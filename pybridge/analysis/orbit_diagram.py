@@ -24,7 +24,7 @@ _DEFAULT_LENGTHS = {"discrete": (1000, 100), "ode": (1000.0, 200.0)}
 
 def orbit_diagram(
     model: Model,
-    name: str,
+    parameter: str,
     values: Any,
     *,
     transient: float | None = None,
@@ -40,7 +40,7 @@ def orbit_diagram(
 
     Parameters
     ----------
-    name, values
+    parameter, values
         The parameter (or initial value) to vary, and its values.
     transient
         The generations or the time to discard first: by default 1000. Close to a bifurcation,
@@ -57,13 +57,13 @@ def orbit_diagram(
         variable. A run that breaks down has NaN, and there is one warning.
     """
     model = check_model(model).replace(initial=initial, params=params)
-    if name not in (known := [*model.params, *model.states]):
-        raise ValueError(unknown_name("parameter", name, known))
+    if parameter not in (known := [*model.params, *model.states]):
+        raise ValueError(unknown_name("parameter", parameter, known))
     if np.ndim(values) != 1:
         raise ValueError(
             f"values must be a flat list, such as np.linspace(1, 3, 200), got {values!r}."
         )
-    columns = orbits.run_columns(model, {name: values}, initial, params)
+    columns = orbits.run_columns(model, {parameter: values}, initial, params)
     names = [variables] if isinstance(variables, str) else list(variables or model.states)
     for variable in names:
         if variable not in model.states:

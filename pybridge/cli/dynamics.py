@@ -15,7 +15,12 @@ if TYPE_CHECKING:
 
 app = Typer()
 Transient = Annotated[
-    float | None, Option(metavar="X", help="The time, or the generations, to discard first.")
+    float | None,
+    Option(
+        metavar="X",
+        help="The time, or the generations, to discard first. Default: 1000, or for lyapunov a "
+        "tenth of --t.",
+    ),
 ]
 
 
@@ -23,12 +28,13 @@ Transient = Annotated[
 def orbit_diagram(
     model: options.ModelName,
     vary: Annotated[
-        str,
+        list[str],
         Option(metavar="NAME=RANGE", help="NAME=LOW:HIGH:COUNT or NAME=A,B,C.", show_default=False),
     ],
     transient: Transient = None,
     keep: Annotated[
-        float | None, Option(metavar="X", help="The time, or the generations, to sample.")
+        float | None,
+        Option(metavar="X", help="The time, or the generations, to sample. Default: 200 or 100."),
     ] = None,
     variables: Annotated[
         list[str] | None, Option("--variable", metavar="STATE", help="Report only this state.")
@@ -47,7 +53,7 @@ def orbit_diagram(
     """
     check_outputs(out, plot, inputs=[network])
     loaded = load_model(model, None, network, directed)
-    ((name, text),) = values.assignments(loaded, [vary], "--vary").items()
+    name, text = values.one_varied(loaded, vary, settings)
     table = pb.orbit_diagram(
         loaded, name, values.axis(text, f"--vary {name}"), transient=transient, keep=keep,
         variables=variables, **_settings(loaded, settings),

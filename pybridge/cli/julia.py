@@ -3,7 +3,9 @@
 import typer
 
 app = typer.Typer(
-    help="Install and check the Julia engine.", no_args_is_help=True, rich_markup_mode=None
+    help="Install and check the Julia engine.\n\n\b\nExample:\n  pybridge julia install",
+    no_args_is_help=True,
+    rich_markup_mode=None,
 )
 
 

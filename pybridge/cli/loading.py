@@ -121,8 +121,12 @@ def _load_network(text: str, directed: bool) -> Network:
     if shape := re.fullmatch(r"(\w{2,})(?:[:(]([^\\/]*?)\)?)?", text):
         if shape[1] not in shapes:
             raise ValueError(unknown_name("network", shape[1], shapes) + " Or name a file.")
-        if directed or not (shape[2] or "").isdecimal():
-            raise ValueError(f"Write the network like {shape[1]}:30, and without --directed.")
+        if directed:
+            raise ValueError(
+                f"--directed is for edge files. Write {shape[1]}:30 without --directed."
+            )
+        if not (shape[2] or "").isdecimal():
+            raise ValueError(f"{text!r} needs a number of patches, as in {shape[1]}:30.")
         return shapes[shape[1]](int(shape[2]))
     content = read_network(text, directed)
     try:

@@ -14,7 +14,7 @@ def models(
         str | None, typer.Argument(metavar="[MODEL]", help="A model to show in full.")
     ] = None,
 ) -> None:
-    """List the catalogue, or show one model's equations and values.
+    """List the catalogue, or show one model in full.
 
     \b
     Examples:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -34,14 +35,25 @@ def emit_table(table: pd.DataFrame, out: Path | None) -> None:
     """To the file; or else to standard output, aligned on a terminal and as CSV in a pipe."""
     if out is not None:
         write_table(table, out)
-        note(f"Wrote {len(table):,} rows to {out}")
-    elif sys.stdout.isatty():
-        print(table.to_string(index=False, max_rows=_MOST_ROWS_SHOWN, min_rows=20))
+        return note(f"Wrote {len(table):,} rows to {out}")
+    try:
+        _print(table)
+    except BrokenPipeError:  # as under `head`; a figure may still be wanted
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _print(table: pd.DataFrame) -> None:
+    from pybridge.files.formats import as_texts, write_delimited
+
+    if sys.stdout.isatty():
+        shown = table.copy()
+        for name in table.columns[table.dtypes == "object"]:  # as text, so --digits are all shown
+            shown[name] = [text or "" for text in as_texts(table[name].tolist())]
+        text = shown.to_string(index=False, max_rows=_MOST_ROWS_SHOWN, min_rows=20)
+        print(text if len(table) else "  ".join(table.columns))
         if len(table) > _MOST_ROWS_SHOWN:
             note(f"{len(table):,} rows in all. Save them with --out FILE.")
     else:
-        from pybridge.files.formats import write_delimited
-
         write_delimited(table, sys.stdout.buffer)
     sys.stdout.flush()  # a closed pipe shows here, where it is handled, and not at exit
 

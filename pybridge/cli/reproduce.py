@@ -21,6 +21,10 @@ def reproduce(
 
     Writes each figure as PNG, PDF and CSV, with claims.csv and index.html. Other papers already in
     the folder are kept.
+
+    \b
+    Example:
+      pybridge reproduce selau --out papers
     """
     from pybridge.papers import runner
 

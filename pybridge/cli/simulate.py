@@ -88,11 +88,12 @@ def ensemble(
     table: Annotated[
         EnsembleTable | None, Option(help="Which table to write. Default: tidy.")
     ] = None,
-    out: Annotated[
-        Path | None,
+    where: Annotated[
+        str | None,
         Option(
+            "--out",
             metavar="PATH",
-            help="A .csv, .tsv, .parquet or .xlsx file; or a folder (a name with no suffix) to "
+            help="A .csv, .tsv, .parquet or .xlsx file; or a folder (no suffix, or a final /) to "
             "stream the runs to, which the same command resumes. Default: standard output.",
         ),
     ] = None,
@@ -111,7 +112,7 @@ def ensemble(
         str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's cluster.")
     ] = None,
 ) -> None:
-    """Run a model many times, from a table, a random sample or a grid.
+    """Run a model many times, from a table, a sample or a grid.
 
     \b
     Examples:
@@ -122,7 +123,9 @@ def ensemble(
     """
     from pybridge.simulate.run_table import as_columns
 
-    folder = out if out is not None and (not out.suffix or out.is_dir()) else None
+    out = None if where is None else Path(where)
+    is_folder = out and where and (where.endswith(("/", "\\")) or not out.suffix or out.is_dir())
+    folder = out if is_folder else None
     file, labels = None if folder else out, labels or []
     check_outputs(file, plot, inputs=[runs, network])
     loaded, times = load_model(model, None, network, directed), values.times(t)

@@ -5,12 +5,16 @@ from typing import Annotated
 from typer import Option, Typer
 
 import pybridge as pb
+from pybridge._errors import unknown_name
 from pybridge.cli import options, values
 from pybridge.cli.loading import load_model
+from pybridge.cli.messages import note
 from pybridge.cli.output import check_outputs, emit_plot, emit_table
 
 app = Typer()
-Starts = Annotated[int | None, Option(metavar="N", help="Starting points on each face.")]
+Starts = Annotated[
+    int | None, Option(metavar="N", help="Starting points on each face; raise it to search harder.")
+]
 
 
 @app.command()
@@ -39,6 +43,8 @@ def equilibria(
             f"--plot draws a phase plane, which needs two states, and {loaded.name} has "
             f"{len(loaded.states)}. Use `pybridge continuation --plot` instead."
         )
+    if plot and network:
+        raise ValueError("--plot draws the phase plane of one patch. Leave --network out.")
     ranges = values.assignments(loaded, bounds, "--bounds")
     box = {name: values.interval(text, f"--bounds {name}") for name, text in ranges.items()}
     table = pb.equilibria(loaded, box or None, **values.given(starts=starts))
@@ -59,7 +65,9 @@ def stability(
     network: options.NetworkName = None,
     directed: options.Directed = False,
 ) -> None:
-    """Check the Routh-Hurwitz or Jury conditions, and invasion rates, at an equilibrium.
+    """Check the conditions for stability at an equilibrium.
+
+    They are those of Routh-Hurwitz or Jury, and each absent species' invasion rate.
 
     \b
     Example:
@@ -86,7 +94,7 @@ def regions(
     network: options.NetworkName = None,
     directed: options.Directed = False,
 ) -> None:
-    """Map which equilibria are stable over a range of parameters.
+    """Map which equilibria are stable over parameters.
 
     \b
     Example:
@@ -94,6 +102,8 @@ def regions(
     """
     check_outputs(out, plot, inputs=[runs, network])
     loaded = _loaded(model, settings, network, directed)
+    if plot and len(vary or ()) > 2:
+        raise ValueError("--plot maps one or two parameters. Fix the others with --set.")
     points = values.run_table(loaded, runs, vary, sample, seed)
     table = pb.regions(loaded, points, **values.given(starts=starts))
     emit_table(table, out)
@@ -104,10 +114,12 @@ def regions(
 def continuation(
     model: options.ModelName,
     vary: Annotated[
-        str, Option(metavar="NAME=LOW:HIGH", help="The parameter's range.", show_default=False)
+        list[str],
+        Option(metavar="NAME=LOW:HIGH", help="The parameter's range.", show_default=False),
     ],
     step: Annotated[
-        float | None, Option(metavar="X", help="The longest step, as a share of the range.")
+        float | None,
+        Option(metavar="X", help="The longest step, as a share of the range. Default: 0.01."),
     ] = None,
     variables: Annotated[
         list[str] | None, Option("--variable", metavar="STATE", help="A state to draw.")
@@ -119,7 +131,7 @@ def continuation(
     network: options.NetworkName = None,
     directed: options.Directed = False,
 ) -> None:
-    """Follow the equilibria along a parameter, and locate their bifurcations.
+    """Follow equilibria along a parameter, with bifurcations.
 
     \b
     Example:
@@ -127,10 +139,16 @@ def continuation(
     """
     check_outputs(out, plot, inputs=[network])
     loaded = _loaded(model, settings, network, directed)
-    ((name, text),) = values.assignments(loaded, [vary], "--vary").items()
+    name, text = values.one_varied(loaded, vary, settings)
+    for variable in set(variables or ()) - set(loaded.states):
+        raise ValueError(unknown_name("state", variable, loaded.states))
     span = values.interval(text, f"--vary {name}")
     table = pb.continuation(loaded, name, span, **values.given(step=step, starts=starts))
     emit_table(table, out)
+    points = table.dropna(subset="bifurcation")
+    found = zip(points[name].map("{:.8g}".format), points["bifurcation"], strict=True)
+    for value, kind in dict.fromkeys(found):
+        note(f"{kind} at {name} = {value}")
     emit_plot(lambda: pb.plot.branches(table, variables or None), plot)
 
 

@@ -35,7 +35,10 @@ def interval(text: str, where: str) -> tuple[float, float]:
     """LOW:HIGH."""
     ends = [number(part, where) for part in text.split(":")]
     if len(ends) != 2 or ends[0] > ends[1]:
-        raise ValueError(f"{where}: {text!r} is not a range. Write LOW:HIGH, such as 1:10.")
+        fault = "it runs backwards" if len(ends) == 2 else f"it has {len(ends)} number(s), not 2"
+        raise ValueError(
+            f"{where}: {text!r} is not a range, as {fault}. Write LOW:HIGH, such as 1:10."
+        )
     return ends[0], ends[1]
 
 
@@ -85,6 +88,20 @@ def assignments(model: pb.Model, texts: Sequence[str] | None, flag: str) -> dict
             raise ValueError(f"{flag} gives {name!r} twice. Keep one.")
         found[name] = value
     return found
+
+
+def one_varied(
+    model: pb.Model, vary: Sequence[str], fixed: Sequence[str] | None
+) -> tuple[str, str]:
+    """The name and the text of --vary, for a command that varies one thing."""
+    (name, text), *others = assignments(model, vary, "--vary").items()
+    if others:
+        raise ValueError(
+            f"This command varies one name, but {others[0][0]!r} is a second. Use --set."
+        )
+    if name in assignments(model, fixed, "--set"):
+        raise ValueError(f"{name!r} is both varied and given as one value. Drop one.")
+    return name, text
 
 
 def settings(model: pb.Model, texts: Sequence[str] | None) -> dict[str, dict[str, Any]]:

@@ -40,7 +40,8 @@ def match_columns(
         if not meanings:
             raise ValueError(
                 unknown_name("column", heading, names)
-                + " To carry it through as text, name it in labels= (--label on the command line)."
+                + " Drop it; or, in an ensemble, carry it through as text by naming it in labels= "
+                "(--label on the command line)."
             )
         if len(meanings) > 1:
             raise ValueError(

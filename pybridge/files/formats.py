@@ -38,9 +38,13 @@ def _column(series: pd.Series) -> pa.Array:
             return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     except (pa.ArrowException, OverflowError):
         pass
-    values = series.tolist()
+    return pa.array(as_texts(series.tolist()), pa.string())
+
+
+def as_texts(values: list[Any]) -> list[str | None]:
+    """Each value as text with all its digits, or None if it is missing."""
     bits = max([53] + [value._mpf_[3] for value in values if hasattr(value, "_mpf_")])
-    return pa.array([_as_text(value, bits) for value in values], pa.string())
+    return [_as_text(value, bits) for value in values]
 
 
 def _as_text(value: Any, bits: int) -> str | None:

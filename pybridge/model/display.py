@@ -80,10 +80,14 @@ def latex(model: Model) -> str | None:
         return None  # the notebook falls back on the text
     import sympy
 
-    form = r"\frac{{d{}}}{{dt}}" if model.kind == "ode" else "{{{}}}^{{+}}"
+    # Names that are words would run together without a sign between them.
+    symbols = [sympy.latex(sympy.Symbol(name)) for name in (*model.states, *model.params)]
+    has_words = any(symbol[:2].isalpha() and len(symbol) > 1 for symbol in symbols)
+    times, gap = ("dot", r"\,") if has_words else (None, "")
+    form = r"\frac{{d" + gap + "{}}}{{dt}}" if model.kind == "ode" else "{{{}}}^{{+}}"
     rows = [
-        f"{form.format(sympy.latex(sympy.Symbol(name)))} &= {sympy.latex(expr)}"
-        for name, expr in zip(model.states, _to_sympy(model._exprs, model), strict=True)
+        f"{form.format(symbol)} &= {sympy.latex(expr, mul_symbol=times)}"
+        for symbol, expr in zip(symbols, _to_sympy(model._exprs, model), strict=False)
     ]
     return "$$\\begin{aligned}" + r" \\ ".join(rows) + "\\end{aligned}$$"
 

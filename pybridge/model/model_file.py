@@ -27,7 +27,7 @@ _KEYS = (
 _EVENT_KEYS = ("at", "when", "set", "stop", "name")
 
 
-def load(source: FilePath | Mapping[str, Any]) -> Model:
+def load(path_or_dict: FilePath | Mapping[str, Any]) -> Model:
     """Read a model from a TOML file, or from a dictionary with the same content.
 
     Expressions are parsed, never run as code, so a file from someone else is safe to load.
@@ -42,13 +42,15 @@ def load(source: FilePath | Mapping[str, Any]) -> Model:
     ...     "equations": {"x": "r * x * (1 - x / K)"},
     ... })
     """
-    if isinstance(source, Mapping):
-        return _model(source, "model")
-    if not isinstance(source, str | os.PathLike):
-        raise TypeError(f"load takes the path of a TOML file or a dictionary, got {source!r}.")
-    content = read_toml(source)
-    with _within(str(source)):
-        return _model(content, Path(source).stem)
+    if isinstance(path_or_dict, Mapping):
+        return _model(path_or_dict, "model")
+    if not isinstance(path_or_dict, str | os.PathLike):
+        raise TypeError(
+            f"load takes the path of a TOML file or a dictionary, got {path_or_dict!r}."
+        )
+    content = read_toml(path_or_dict)
+    with _within(str(path_or_dict)):
+        return _model(content, Path(path_or_dict).stem)
 
 
 @contextlib.contextmanager

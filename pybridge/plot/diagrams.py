@@ -31,8 +31,10 @@ def branches(data: Any, variables: inputs.Names = None, *, ax: Axes | None = Non
     for index, name in enumerate(names):
         colour = style.line(index)["color"]
         for stability, piece in pieces:
-            width = 1.7 if stability == "stable" else 1.0
-            ax.plot(*_pair(piece, parameter, name), _DASHES[stability], color=colour, lw=width)
+            # Without painted gaps, two dashed lines that coincide would look like a solid one.
+            look: dict[str, Any] = {"lw": 1.0, "gapcolor": ax.get_facecolor()}
+            look = {"lw": 1.7, "zorder": 3} if stability == "stable" else look
+            ax.plot(*_pair(piece, parameter, name), _DASHES[stability], color=colour, **look)
         if len(names) > 1:
             ax.plot([], [], color=colour, label=style.plain(name))
     key = "0.2" if len(names) > 1 else style.line(0)["color"]

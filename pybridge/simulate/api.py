@@ -13,7 +13,7 @@ import numpy as np
 from pybridge._errors import PybridgeWarning, SolveError
 from pybridge.model.events import Event
 from pybridge.model.model import TABLE_COLUMNS, Model
-from pybridge.simulate.attempts import run_chunk
+from pybridge.simulate.chunk import run_chunk
 from pybridge.simulate.dispatch import progress_bar, run_chunks, split
 from pybridge.simulate.job import Batch, Columns, Job, Status
 from pybridge.simulate.memory import check_fits

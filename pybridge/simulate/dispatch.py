@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from pybridge.engines import registry
-from pybridge.simulate.attempts import FEWEST_INSPECTIONS, run_chunk
+from pybridge.simulate.chunk import inspections, run_chunk
 from pybridge.simulate.job import Batch, Columns, Job
 
 _LARGEST_CHUNK_BYTES = 16e6
@@ -40,7 +40,7 @@ def split(job: Job, runs: int) -> list[range]:
         # Several chunks even of a small ensemble, so that slow runs use every core.
         unit = _SIMD_RUNS if job.attempts[0].engine == "taylor" and job.digits is None else 1
         size = min(_MOST_ODE_RUNS, unit * -(-runs // (16 * unit)))
-    outputs = len(job.times) + FEWEST_INSPECTIONS * (job.model.kind == "ode")
+    outputs = len(job.times) + inspections(job)
     run_bytes = 8 * outputs * len(job.model.states) * job.patches
     size = max(1, min(size, int(_LARGEST_CHUNK_BYTES // run_bytes)))
     return [range(first, min(first + size, runs)) for first in range(0, runs, size)]

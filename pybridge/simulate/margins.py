@@ -8,21 +8,28 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 
 from pybridge.model import graph
-from pybridge.model.derivative import directional
+from pybridge.model.derivative import derivative, directional
 from pybridge.model.evaluate import evaluate
 from pybridge.model.events import BoundEvent
 from pybridge.model.graph import Expr
 from pybridge.model.patches import flatten
 from pybridge.simulate.derived import Derived, derive
+from pybridge.simulate.diagnose import flat_names
 from pybridge.simulate.job import Job
 from pybridge.simulate.populations import factor_on
 from pybridge.simulate.switches import magnitudes
 
 _THIN = 1e-3  # of the margin's terms; below this it has lost three digits
+_LOST, _RUINOUS = 1e-7, 10  # a margin this thin, whose error then grows by this power of e
+_LOST_DIGITS = (
+    "{name} came so near to 1 that 1 - {name} lost its digits, and that then grew back. Give the "
+    "other type a state of its own, or write the rate with the factor (1 - {name})"
+)
 
 
 def regrows_from_thin(job: Job, values: np.ndarray, params: np.ndarray) -> np.ndarray:
@@ -36,6 +43,48 @@ def regrows_from_thin(job: Job, values: np.ndarray, params: np.ndarray) -> np.nd
     changed = {target for event in job.model._bound_events for target in event.targets}
     growing = (rate > 0) | any(target.op == "param" for target in changed)
     return np.flatnonzero(((abs(gap) < _THIN * size) & growing).any(axis=(1, 2)))
+
+
+def lost_next_to_one(
+    job: Job, values: np.ndarray, params: np.ndarray
+) -> Iterator[tuple[int, int, str]]:
+    """Find the runs that hang on a margin which the equations hide, as `p - p**2` does.
+
+    Yields the run, how many of its outputs are sound, and the cause.
+    """
+    rates = flatten(job.model._exprs, job.model._network)
+    shares = (values[:, 0] > 0) & (values[:, 0] < 1)
+    if not shares.any() or rates[0].op == "item":  # an untraceable function has no slopes
+        return
+    widths = np.diff(job.times, prepend=job.times[0])
+    for state in np.flatnonzero(shares.any(axis=0)).tolist():
+        gap = abs(1 - values[..., state])
+        if not (rows := np.flatnonzero(shares[:, state] & (gap < _LOST).any(axis=1))).size:
+            continue
+        slope = _own_slope(rates, state)
+        slopes = evaluate([slope], job.times, values[rows], params[rows, None])[..., 0]
+        # The logarithm of the factor by which an error grows while the state stays near 1.
+        steps = np.where(gap[rows] < 1e-2, np.nan_to_num(slopes * widths).clip(-50, 50), -50)
+        gain = np.cumsum(steps, axis=1)
+        since = gain - np.minimum.accumulate(np.where(gap[rows] < _LOST, gain, np.inf), axis=1)
+        for row, wrong in zip(rows.tolist(), since > _RUINOUS, strict=True):
+            if wrong.any() and _stays_at_one(job, state, values[row, 0], params[row]):
+                name = flat_names(job.model, job.model.states)[state]
+                yield row, max(1, int(wrong.argmax()) - 1), _LOST_DIGITS.format(name=name)
+
+
+def _stays_at_one(job: Job, state: int, initial: np.ndarray, params: np.ndarray) -> bool:
+    """Whether 1 is a ceiling whatever the other states are, and not merely an equilibrium."""
+    index, patch = divmod(state, job.patches)
+    states = initial[patch :: job.patches] * 1.1
+    states[index] = 1
+    rate = evaluate([job.model._exprs[index]], job.times, states, params[patch :: job.patches])
+    return bool((abs(rate) < 1e-12).all())
+
+
+@functools.lru_cache(maxsize=256)
+def _own_slope(rates: tuple[Expr, ...], state: int) -> Expr:
+    return derivative([rates[state]], graph.state(state))[0]
 
 
 def with_margins(job: Job) -> Derived | None:

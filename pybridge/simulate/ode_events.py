@@ -15,15 +15,17 @@ from pybridge.simulate.lowering import PatchEvent
 from pybridge.simulate.recorder import Recorder
 from pybridge.simulate.run_state import RunState, finite
 
+_CAPS = ("min", "max")
+
 
 def _resets(event: BoundEvent, action: PatchEvent) -> list[int]:
-    """The states that an event sets to a fixed value, among those that its condition reads."""
+    """The states that an event caps or sets to a fixed value, of those its condition reads."""
     assert event.condition is not None
     read = set(graph.walk([event.condition]))
     return [
         flat.value
         for flat, target, value in zip(action.targets, event.targets, event.values, strict=True)
-        if target.op == "state" and target in read and not value.varies
+        if target.op == "state" and target in read and (not value.varies or value.op in _CAPS)
     ]
 
 
@@ -97,7 +99,7 @@ class Events:
         name = self._events[self._lowered.triggers[index].event].name
         for state in self._resets[index]:
             (x, rate), (new_x, new_rate) = before[..., state], after[..., state]
-            unmoved = abs(new_x - x) <= 100 * job.rtol * abs(x) + job.atol * (new_x == 0)
+            unmoved = abs(new_x - x) <= 1e-9 * abs(x) + job.atol * (new_x == 0)
             clamped = unmoved & (rate * new_rate > 0) & self._recorder.is_running(rows)
             if clamped.any():
                 text = diagnose.flat_names(job.model, job.model.states)[state]

@@ -18,9 +18,10 @@ from pybridge.model.evaluate import evaluator
 from pybridge.model.events import Event, as_events
 from pybridge.model.graph import Expr
 from pybridge.model.model import Model, check_model
-from pybridge.simulate.attempts import SMALLEST_ATOL, working_precision
+from pybridge.simulate.chunk import working_precision
 from pybridge.simulate.job import Attempt, Columns, Job
 from pybridge.simulate.lowering import lower
+from pybridge.simulate.refine import SMALLEST_ATOL
 from pybridge.simulate.times import output_times
 
 RTOL, ATOL, MAX_STEPS = 1e-10, 1e-12, 10_000_000

@@ -25,12 +25,15 @@ def is_tiny_throughout(
     """Which runs are in units so large that `atol` swamps them. Values are as below."""
     peaks = np.fmax(abs(initial), np.fmax.reduce(abs(values), axis=1))
     peak = peaks[:, ~np.array(logarithmic)].max(axis=1)
-    return np.flatnonzero((peak > 0) & (peak < _SMALL * job.atol))
+    return (peak > 0) & (peak < _SMALL * job.atol)
 
 
-def lost_in_noise(job: Job, logarithmic: tuple[bool, ...], final: np.ndarray) -> np.ndarray:
-    """The states that each run ends with next to nothing of, as (runs, states)."""
-    return (abs(final) < _NOISE * job.atol) & (final != 0) & ~np.array(logarithmic)
+def lost_in_noise(job: Job, logarithmic: tuple[bool, ...], batch: Batch) -> np.ndarray:
+    """The most states that each run has next to nothing of at one time, as (runs, states)."""
+    runs = len(batch.final)
+    sizes = abs(np.hstack([batch.values, batch.final[:, None]]).reshape(runs, -1, len(logarithmic)))
+    lost = (sizes < min(_NOISE * job.atol, 1e-9)) & (sizes > 0) & ~np.array(logarithmic)
+    return lost[np.arange(runs), lost.sum(axis=2).argmax(axis=1)] if lost.any() else lost[:, 0]
 
 
 def regrows_from_tiny(

@@ -59,7 +59,10 @@ def sample(count: int | None = None, /, seed: int | None = 0, **ranges: Any) -> 
         or not float(count).is_integer()
         or count < 1
     ):
-        raise ValueError(f"The number of runs must be a whole number from 1 up, got {count!r}.")
+        raise ValueError(
+            f"The number of runs must be a whole number from 1 up, got {count!r}. "
+            "Give it first, as in sample(100, prey=(1, 10))."
+        )
     if not ranges:
         raise ValueError("Nothing to sample. Give a range, as in sample(100, prey=(1, 10)).")
     check_fits(24.0 * count * len(ranges), f"A sample of {count:,} runs", "Draw fewer.")

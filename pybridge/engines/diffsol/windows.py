@@ -124,7 +124,7 @@ class _Runner:
         self._inputs[:size] = leg.state[row]
         self._inputs[_START], self._inputs[_FINISH] = start, length * (1 + 5e-13)
         self._inputs[_TICK] = self._unit / length
-        self._solver.options.min_timestep = max(floor, np.spacing(abs(start)), 1e-40 * length)
+        self._solver.options.min_timestep = max(floor, 1e-22 * abs(start), 1e-40 * length)
         try:
             solution = self._solver.solve_dense(self._inputs, grid)
         except RuntimeError as error:

@@ -13,6 +13,7 @@ import filelock
 import numpy as np
 
 from pybridge._errors import listing
+from pybridge.files.write import TABLE_SUFFIXES
 from pybridge.simulate.dispatch import run_chunks, split
 from pybridge.simulate.job import Batch, Columns, Job
 from pybridge.simulate.results import Ensemble, describe_job
@@ -30,6 +31,11 @@ def stream(
     if job.digits is not None:
         raise ValueError("Parquet holds double precision only. Leave out either out= or digits=.")
     folder = Folder(out)
+    if folder.path.suffix.lower() in TABLE_SUFFIXES and not folder.path.is_dir():
+        raise ValueError(
+            f"out= names a folder to stream to, but {folder.path} looks like a file. Drop the "
+            "suffix; or leave out= out, and save the result's tidy() table."
+        )
     # Through JSON and back, so that it compares equal to a stored copy.
     record = json.loads(json.dumps(describe(job, columns), default=float))
     with _sole_writer(folder):
@@ -72,8 +78,11 @@ def _sole_writer(folder: Folder) -> Iterator[None]:
 def _check_same(folder: Folder, stored: dict[str, Any], asked: dict[str, Any]) -> None:
     # As text, since a model may hold a NaN, which does not equal itself.
     if differing := [key for key in asked if json.dumps(asked[key]) != json.dumps(stored.get(key))]:
+        options, earlier = asked["options"], stored.get("options", {})
+        named = [key for key in differing if key != "options"]
+        named += [name for name in options if options[name] != earlier.get(name)]
         raise ValueError(
-            f"{folder.path} holds an ensemble that differs in: {listing(differing)}. "
+            f"{folder.path} holds an ensemble that differs in: {listing(named)}. "
             "Repeat the original call to resume it, or give out= another folder."
         )
 

@@ -1,0 +1,44 @@
+"""Hand each ODE run that proves stiff or breaks down to the next engine or method."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pybridge.engines import registry
+from pybridge.simulate.job import Batch, Job, Pulse
+from pybridge.simulate.lowering import lower
+from pybridge.simulate.march import March
+
+
+def run_in_turn(
+    job: Job,
+    logarithmic: tuple[bool, ...],
+    initial: np.ndarray,
+    params: np.ndarray,
+    pulse: Pulse | None,
+) -> Batch:
+    engines = [registry.load(attempt.engine) for attempt in job.attempts]
+    explicit = [a.method in e.EXPLICIT_METHODS for a, e in zip(job.attempts, engines, strict=True)]
+    waiting, stiff = np.ones(len(initial), bool), np.zeros(len(initial), bool)
+    batch: Batch | None = None
+    for index, (attempt, engine) in enumerate(zip(job.attempts, engines, strict=True)):
+        rows = np.flatnonzero(waiting & ~(stiff & explicit[index]))
+        if not rows.size:
+            continue
+        lowered = lower(job.model, engine.FINDS_EVERY_ROOT, logarithmic)
+        can_hand_over = not all(explicit[index + 1 :])
+        march = March(
+            job, engine, attempt.method, lowered, initial[rows], params[rows], can_hand_over
+        )
+        march.run(pulse)
+        part = march.recorder.batch
+        part.attempt[:] = index
+        if batch is None:
+            batch = part
+        else:
+            batch.redo(rows, part)
+        waiting[rows], stiff[rows] = march.retry, stiff[rows] | march.stiff
+        if not waiting.any():
+            break
+    assert batch is not None
+    return batch
