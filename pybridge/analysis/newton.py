@@ -98,7 +98,9 @@ def _restricted(
         # A rate that is zero only here still constrains the others, as in x' = y, y' = f(x).
         held[i] &= ~((matrix[i] != 0) & (x > 0)).any(axis=0)
     if held.any():
-        kept = np.vstack([~held, np.ones((len(matrix) - n, x.shape[1]), bool)])[:, None] & ~held
+        kept = np.ones(matrix.shape[::2], bool)
+        kept[:n] = ~held
+        kept = kept[:, None] & kept[:n]
         # Multiplying is several times faster than masking, but cannot clear a NaN.
         matrix = matrix * kept if np.isfinite(matrix).all() else np.where(kept, matrix, 0)
         for i in range(n):
@@ -181,9 +183,15 @@ def _approach(
     system: System, point: np.ndarray, x: np.ndarray, steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Iterate until the steps are small, dropping the starts that lead nowhere."""
-    near, before = [], np.full_like(x, np.nan)
+    near = []
     can_vanish = ~system.per_capita[:, None]
+    if not can_vanish.any() and not system.totals.size:  # a start with nobody has nowhere to go
+        near.append(columns(empty := ~x.any(axis=0), point, x))
+        point, x = columns(~empty, point, x)
+    before = np.full_like(x, np.nan)
     for iteration in range(steps):
+        if not point.size:
+            break
         values = system.values.take(point, axis=1)
         target = np.hstack(
             [_target(system, x[:, at], values[:, at]) for at in _batches(len(point))]
@@ -201,8 +209,6 @@ def _approach(
             vanishing = 0.9 if iteration == _APPROACH_STEPS - 12 else 1e-7
             moved[can_vanish & (np.abs(target) <= vanishing * x)] = 0
         x, before = moved, target
-        if not point.size:
-            break
     return np.concatenate([at for at, _ in near]), np.hstack([found for _, found in near])
 
 

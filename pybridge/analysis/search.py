@@ -116,9 +116,10 @@ def distinct(system: System, roots: Roots) -> Roots:
         (x, near), (lead_x, lead_near) = (columns(at, crowded.x, reach) for at in (left, lead))
         left = left[(np.abs(x - lead_x) > near + lead_near).any(axis=0)]
     alone[places[kept]] = True
-    several = kept & (np.bincount(group, kept)[group] > 1)
-    places = places[several]
-    order[places] = order[places][np.lexsort((*crowded.x[::-1, several], group[several]))]
+    places, group, x = columns(kept, places, group, crowded.x)
+    jumbled = np.isin(group, group[1:][(np.diff(group) == 0) & (np.diff(x[0]) <= 0)], kind="table")
+    places, group, x = columns(jumbled, places, group, x)
+    order[places] = order[places][np.lexsort((*x[::-1], group))]
     return roots.take(order[alone])
 
 

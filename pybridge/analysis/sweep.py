@@ -76,6 +76,8 @@ def _shared(
         return roots
     tree = KDTree(place[solved], balanced_tree=False, compact_nodes=False)
     census = _census(roots, len(place))
+    # Few points take part, so their equilibria are set apart rather than copying all each time.
+    apart, active = np.zeros(len(place), bool), roots.take(np.empty(0, int))
     while front.size:
         near = solved[tree.query(place[front], k=min(9, len(solved)), workers=-1)[1]]
         row, column = np.nonzero(census[near] != census[front, None])
@@ -85,15 +87,16 @@ def _shared(
         sources, points = np.append(here, there), np.append(there, here)
         # One neighbour for each different census is enough.
         once = np.unique(points + 1j * census[sources], return_index=True)[1]
-        touched = np.isin(roots.point, points, kind="table")
-        offered = converge(system, *_copied(roots, sources[once], points[once]), _NEARBY)
-        merged = distinct(system, join([roots.take(touched), offered]))
-        before, after = (np.bincount(r.point, minlength=len(place)) for r in (roots, merged))
+        joining = np.isin(roots.point, points[~apart[points]], kind="table")
+        apart[points], active = True, _in_order(join([active, roots.take(joining)]))
+        touched = np.isin(active.point, points, kind="table")
+        offered = converge(system, *_copied(active, sources[once], points[once]), _NEARBY)
+        merged = distinct(system, join([active.take(touched), offered]))
+        before, after = (np.bincount(r.point, minlength=len(place)) for r in (active, merged))
         front = np.flatnonzero(after > before)
-        if front.size:
-            roots = _in_order(join([roots.take(~touched), merged]))
-            census[points] = _census(merged, len(place))[points]
-    return roots
+        active = join([active.take(~touched), merged])
+        census[points] = _census(merged, len(place))[points]
+    return _in_order(join([roots.take(~apart[roots.point]), active]))
 
 
 def _census(roots: Roots, count: int) -> np.ndarray:
