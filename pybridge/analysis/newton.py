@@ -186,7 +186,7 @@ def _approach(
     near = []
     can_vanish = ~system.per_capita[:, None]
     if not can_vanish.any() and not system.totals.size:  # a start with nobody has nowhere to go
-        near.append(columns(empty := ~x.any(axis=0), point, x))
+        near.append(columns(empty := x.sum(axis=0) == 0, point, x))
         point, x = columns(~empty, point, x)
     before = np.full_like(x, np.nan)
     for iteration in range(steps):
