@@ -110,3 +110,13 @@ def test_the_example_finds_the_hopf_point(tmp_path, monkeypatch):
     names = runpy.run_path(str(Path(__file__).parents[1] / "scripts/new_model.py"))
     assert names["hopf"] == pytest.approx(3)  # 2 prey + 1/(a h), with prey = 1
     assert (tmp_path / "enrichment.png").exists()
+
+
+def test_papers_run_on_other_processes_give_the_same_tables(tmp_path, monkeypatch):
+    papers = [runner.load("selau")]
+    runner.reproduce(papers, tmp_path / "here", None, print)
+    monkeypatch.setattr(runner, "NAMES", ("selau",))
+    monkeypatch.setattr(runner, "cores", lambda: 2)
+    runner.reproduce(papers, tmp_path / "there", None, print)
+    for name in ("claims.csv", "selau/branches_B1.csv"):
+        assert (tmp_path / "there" / name).read_bytes() == (tmp_path / "here" / name).read_bytes()

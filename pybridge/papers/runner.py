@@ -9,6 +9,7 @@ import os
 import platform
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from pybridge._errors import unknown_name
 from pybridge.files.write import atomic_path, check_output, write_table
 from pybridge.papers import NAMES, journal, page
 from pybridge.papers.paper import Paper
+from pybridge.simulate.dispatch import cores, processes
 
 CLAIM_COLUMNS = ["paper", "claim", "published", "computed", "verdict", "criterion"]
 _RECORD = "report.json"  # what the page and claims.csv need, so that they outlast a partial run
@@ -37,16 +39,36 @@ def reproduce(
 ) -> None:
     """Write each paper to its folder in `out`, and index them with any that are there already."""
     with _default_engine(engine):
-        pb.solve(pb.catalog.logistic, 1, points=2)  # refuses an engine that cannot run
+        info = pb.solve(pb.catalog.logistic, 1, points=2).info  # refuses an engine that cannot run
         for paper in papers:
             _make_folder(out / paper.name)
             check_output(out / paper.name / _RECORD)
         for name in ("claims.csv", "index.html"):
             check_output(out / name)
-        for paper in papers:
-            verdicts = [claim["verdict"] for claim in _run(paper, out / paper.name)["claims"]]
+
+        def finish(record: dict[str, Any]) -> None:
             _index(out)
-            tell(f"{paper.name}: {len(paper.figures)} figures; {page.tally(verdicts)}")
+            tally = page.tally([claim["verdict"] for claim in record["claims"]])
+            tell(f"{record['name']}: {len(record['figures'])} figures; {tally}")
+
+        # Each process would have to start a Julia of its own.
+        if len(papers) < len(NAMES) or cores() == 1 or info["engine"] == "julia":
+            for paper in papers:
+                finish(_run(paper, out / paper.name))
+            return
+        with processes(min(cores(), len(papers))) as (pool, _):
+            slowest_first = sorted(papers, key=lambda paper: -len(paper.claims))
+            jobs = [
+                pool.submit(_run_by_name, paper.name, out.absolute(), os.environ[_ENGINE])
+                for paper in slowest_first
+            ]
+            for job in futures.as_completed(jobs):
+                finish(job.result())
+
+
+def _run_by_name(name: str, out: Path, engine: str) -> dict[str, Any]:
+    with _default_engine(engine):
+        return _run(load(name), out / name)
 
 
 @contextlib.contextmanager

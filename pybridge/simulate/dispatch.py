@@ -72,7 +72,7 @@ def run_chunks(
 ) -> None:
     """Run the chunks, passing each result to `store`, on this thread, as it arrives."""
     names = {*job.model.states, *job.model.params} & set(columns)
-    workers = workers or _cores()
+    workers = workers or cores()
     waiting, done = deque(chunks), 0
 
     def arguments(chunk: range) -> tuple[Job, Columns, int]:
@@ -104,7 +104,7 @@ def run_chunks(
             finish(chunk, batch)
             means = _means(job, batch, seconds, len(waiting))
         if waiting:
-            with (_threads if means == "threads" else _processes)(workers) as (pool, extra):
+            with (_threads if means == "threads" else processes)(workers) as (pool, extra):
                 spread(pool, 2 * workers, *extra)
 
 
@@ -160,7 +160,7 @@ def _threads(workers: int) -> Iterator[tuple[futures.Executor, tuple[Any, ...]]]
 
 
 @contextlib.contextmanager
-def _processes(workers: int) -> Iterator[tuple[futures.Executor, tuple[Any, ...]]]:
+def processes(workers: int) -> Iterator[tuple[futures.Executor, tuple[Any, ...]]]:
     """loky's workers start afresh without importing `__main__`, so scripts need no guard."""
     global _processes_last_used
     import loky
@@ -184,7 +184,7 @@ def _ignore_interrupts() -> None:
 
 
 @functools.cache
-def _cores() -> int:
+def cores() -> int:
     import loky
 
     return loky.cpu_count()  # heeds affinity and container quotas
