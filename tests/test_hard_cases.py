@@ -141,6 +141,23 @@ def test_stages_with_a_loose_tolerance():
     assert_allclose(end(model, 200, rtol=1e-3, atol=1e-3), [8 / 9, 1 / 3], rtol=0.02)
 
 
+@pytest.mark.parametrize(
+    ("rate", "events", "expected"),
+    [
+        ("where(x > 2, 0, x)", [pb.when("x > 2", {"x": 2})], 2),
+        ("-h", [pb.when("x <= 0", {"x": 0}), pb.when("x <= 0", {"h": 0})], 0),
+        ("h", [pb.when("(t >= 2) & (x > 0.1)", {"x": "max(x, 0.5)"})], 11),
+    ],
+)
+def test_an_event_that_holds_or_leaves_a_state_is_no_clamp(rate, events, expected):
+    assert_allclose(end(ode({"x": rate}, {"x": 1}, h=1), 10, events=events), expected, atol=1e-9)
+
+
+def test_an_inflow_after_a_long_washout():
+    model = ode({"a": "u - a"}, {"a": 1}, u=0)
+    assert_allclose(end(model, 500, events=pb.at(400, {"u": 1})), 1, rtol=1e-8)
+
+
 def test_a_reset_is_no_clamp_at_a_loose_tolerance():
     sol = pb.solve(ode({"x": "1"}, {"x": 90}), 22, events=pb.when("x > 100", {"x": 95}), rtol=1e-3)
     assert_allclose(sol.events.t, [10, 15, 20])

@@ -212,6 +212,8 @@ def test_parameters_named_for_a_functions_arguments_go_to_those():
 
     final = pb.solve(pb.from_function(f, [1, 0], {"b": 2, "a": 1}), 1).values[-1]
     assert_allclose(final, [np.exp(-1), -2 * np.expm1(-1)], rtol=1e-8)
+    by_position = pb.from_function(lambda t, y, p1, p0: [p1 - p0], [0], [1, 2])
+    assert by_position.evaluate()["y0"] == -1
     with pytest.raises(ValueError, match="'b' in another place"):
         pb.from_function(f, [1, 0], {"b": 2, "other": 1})
 

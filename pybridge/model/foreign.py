@@ -38,8 +38,9 @@ def from_function(
     arguments = _argument_names(f)
     in_place = style == "diffeqpy" and len(arguments) == 4
     _check_place_of_time(arguments, 0 if style == "scipy" else 2 + in_place, style)
+    by_name = style == "scipy" and hasattr(params, "items")
     params = _named(params, "p")
-    order = _in_order_of(arguments[2:], list(params)) if style == "scipy" else []
+    order = _in_order_of(arguments[2:] if by_name else [], list(params))
 
     def rates(f: Callable[..., Any], t: Any, y: Any, p: Sequence[Any]) -> Any:
         if style == "scipy":
@@ -56,9 +57,10 @@ def from_function(
 
 def _argument_names(f: Callable[..., Any]) -> list[str]:
     try:
-        return list(inspect.signature(f).parameters)
+        arguments = inspect.signature(f).parameters.values()
     except ValueError:  # a compiled function may have no signature
         return []
+    return ["*" * (a.kind is a.VAR_POSITIONAL) + a.name for a in arguments]
 
 
 def _check_place_of_time(arguments: list[str], place: int, style: str) -> None:
@@ -77,7 +79,7 @@ def _in_order_of(arguments: list[str], names: list[str]) -> list[int]:
     if set(names) == set(arguments[: len(names)]):
         return [names.index(name) for name in arguments[: len(names)]]
     for position, name in enumerate(names):
-        if name in arguments and arguments.index(name) != position and name != f"p{position}":
+        if name in arguments and arguments.index(name) != position:
             raise ValueError(
                 f"params is passed by position, and has {name!r} in another place than the "
                 f"function's ({', '.join(arguments)}). Give a value for each of those."

@@ -37,14 +37,6 @@ def bad_event(name: str) -> str:
     return f"the event {name!r} gave a value that is not finite. Check its expressions"
 
 
-def clamping(name: str, state: str) -> str:
-    return (
-        f"it is chattering: the event {name!r} puts {state} back on its threshold, which it "
-        "crosses again at once. To hold it there, make its rate 0 beyond the threshold with "
-        "np.where, or add stop=True"
-    )
-
-
 def is_stiff(state: RunState, rows: np.ndarray, step: np.ndarray) -> np.ndarray:
     """Whether stability, rather than accuracy, is holding each run's step size down."""
     lowered = state.lowered

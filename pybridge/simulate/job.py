@@ -56,6 +56,10 @@ class Job:
         return 1 if network is None else network.size
 
     @property
+    def changes_params(self) -> bool:
+        return any(t.op == "param" for event in self.model._bound_events for t in event.targets)
+
+    @property
     def dtype(self) -> np.dtype[Any]:
         return np.dtype(float if self.digits is None else object)
 

@@ -40,8 +40,7 @@ def regrows_from_thin(job: Job, values: np.ndarray, params: np.ndarray) -> np.nd
     probes = evaluate([*margins, *magnitudes(margins), *growth], job.times, values, params[:, None])
     gap, size, rate = np.split(probes, 3, axis=-1)
     # The rates hold for the parameters at the start only.
-    changed = {target for event in job.model._bound_events for target in event.targets}
-    growing = (rate > 0) | any(target.op == "param" for target in changed)
+    growing = (rate > 0) | job.changes_params
     return np.flatnonzero(((abs(gap) < _THIN * size) & growing).any(axis=(1, 2)))
 
 
@@ -54,7 +53,8 @@ def lost_next_to_one(
     """
     rates = flatten(job.model._exprs, job.model._network)
     shares = (values[:, 0] > 0) & (values[:, 0] < 1)
-    if not shares.any() or rates[0].op == "item":  # an untraceable function has no slopes
+    # An untraceable function has no slopes, and those of others hold for the first parameters.
+    if not shares.any() or rates[0].op == "item" or job.changes_params:
         return
     widths = np.diff(job.times, prepend=job.times[0])
     for state in np.flatnonzero(shares.any(axis=0)).tolist():

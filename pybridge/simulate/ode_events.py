@@ -4,29 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from pybridge.model import graph
 from pybridge.model.evaluate import evaluate
-from pybridge.model.events import BoundEvent
-from pybridge.model.patches import flatten
 from pybridge.simulate import diagnose
+from pybridge.simulate.clamps import Clamps
 from pybridge.simulate.crossings import Crossings, Snapshot
 from pybridge.simulate.job import Job, Status
 from pybridge.simulate.lowering import PatchEvent
 from pybridge.simulate.recorder import Recorder
 from pybridge.simulate.run_state import RunState, finite
-
-_CAPS = ("min", "max")
-
-
-def _resets(event: BoundEvent, action: PatchEvent) -> list[int]:
-    """The states that an event caps or sets to a fixed value, of those its condition reads."""
-    assert event.condition is not None
-    read = set(graph.walk([event.condition]))
-    return [
-        flat.value
-        for flat, target, value in zip(action.targets, event.targets, event.values, strict=True)
-        if target.op == "state" and target in read and (not value.varies or value.op in _CAPS)
-    ]
 
 
 class Events:
@@ -42,7 +27,7 @@ class Events:
         start = job.times[0]
         self._next = np.full(len(state.t), np.searchsorted(self._times, start - state.slack(start)))
         self._was_true = np.zeros((len(state.t), len(self._lowered.conditions)), bool)
-        self._resets = [_resets(self._events[t.event], t) for t in self._lowered.triggers]
+        self._clamps = Clamps(job, state, recorder)
 
     def begin(self, rows: np.ndarray) -> None:
         self._crossings.reread(rows, None)
@@ -64,7 +49,7 @@ class Events:
             return
         for _ in range(diagnose.LONGEST_CASCADE + len(self._times)):
             if not (rows := rows[self._recorder.is_running(rows)]).size:
-                return
+                return self._clamps.end_slipping()
             # Conditions are judged only once all the switches in time have settled.
             acted = np.zeros(len(rows), bool)
             if self._lowered.timed:
@@ -81,29 +66,9 @@ class Events:
         self._was_true[rows] = now
         for index in np.flatnonzero(turned.any(axis=0)).tolist():
             trigger, fired = self._lowered.triggers[index], rows[turned[:, index]]
-            before = self._motion(fired) if self._resets[index] else None
+            self._clamps.note(trigger, fired)
             self._apply((trigger,), fired)
-            if before is not None:
-                self._end_clamps(index, fired, before)
         return turned.any(axis=1)
-
-    def _motion(self, rows: np.ndarray) -> np.ndarray:
-        """The model's states and their rates, as (2, rows, states)."""
-        state, model = self._state, self._job.model
-        x, rates = state.current(rows), flatten(model._exprs, model._network)
-        return np.array([x, evaluate(rates, state.t[rows], x, state.inputs[rows], state.digits)])
-
-    def _end_clamps(self, index: int, rows: np.ndarray, before: np.ndarray) -> None:
-        """A state that is set to its own threshold would else slip past it, as if unwatched."""
-        job, after = self._job, self._motion(rows)
-        name = self._events[self._lowered.triggers[index].event].name
-        for state in self._resets[index]:
-            (x, rate), (new_x, new_rate) = before[..., state], after[..., state]
-            unmoved = abs(new_x - x) <= 1e-9 * abs(x) + job.atol * (new_x == 0)
-            clamped = unmoved & (rate * new_rate > 0) & self._recorder.is_running(rows)
-            if clamped.any():
-                text = diagnose.flat_names(job.model, job.model.states)[state]
-                self._recorder.end(rows[clamped], Status.failed, diagnose.clamping(name, text))
 
     def _fire_scheduled(self, rows: np.ndarray) -> np.ndarray:
         t = self._state.t[rows]

@@ -31,8 +31,11 @@ def is_tiny_throughout(
 def lost_in_noise(job: Job, logarithmic: tuple[bool, ...], batch: Batch) -> np.ndarray:
     """The most states that each run has next to nothing of at one time, as (runs, states)."""
     runs = len(batch.final)
-    sizes = abs(np.hstack([batch.values, batch.final[:, None]]).reshape(runs, -1, len(logarithmic)))
-    lost = (sizes < min(_NOISE * job.atol, 1e-9)) & (sizes > 0) & ~np.array(logarithmic)
+    values = np.hstack([batch.values, batch.final[:, None]]).reshape(runs, -1, len(logarithmic))
+    noise = min(_NOISE * job.atol, 1e-9)
+    # A state that swings through zero is no population, and has no digits to keep there.
+    counted = ~np.array(logarithmic) & ~(values < -_NOISE * job.atol).any(axis=1, keepdims=True)
+    lost = (abs(values) < noise) & (values != 0) & counted
     return lost[np.arange(runs), lost.sum(axis=2).argmax(axis=1)] if lost.any() else lost[:, 0]
 
 
@@ -72,8 +75,7 @@ def give_up(job: Job, batch: Batch, row: int, suspects: np.ndarray) -> None:
 def _amplifies(job: Job, values: np.ndarray, suspect: np.ndarray, params: np.ndarray) -> bool:
     """Whether the small states feed their own growth, rather than being fed from outside."""
     model, size = job.model, values.shape[1]
-    params_change = any(t.op == "param" for event in model._bound_events for t in event.targets)
-    if params_change or size > _MOST_STATES_FOR_EIGENVALUES:
+    if job.changes_params or size > _MOST_STATES_FOR_EIGENVALUES:
         return True
     outputs = np.flatnonzero(suspect.any(axis=1))
     duration = np.diff(job.times)[outputs].sum()

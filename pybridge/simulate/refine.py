@@ -86,7 +86,7 @@ class _Runs:
                 initial=self.initial[rows],
                 params=self.params[rows],
             )
-            again = finer.refined((values[rows], job.atol * ~tiny[rows, None, None]))
+            again = finer.refined((values[rows], 1e3 * job.atol * ~tiny[rows, None, None]))
             # A tiny state may be mere rounding noise, which no solver can follow more closely.
             kept = regrowing[rows] | (again.status != Status.failed)
             self._batch.redo(rows[kept], again.select(kept))
