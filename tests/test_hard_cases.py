@@ -182,8 +182,11 @@ def test_a_guarded_quotient_leaves_zero(start):
 
 
 def test_a_dip_below_every_tolerance_is_right_or_fails():
-    try:
-        assert_allclose(end(ode({"x": "x * (t - 30) + m"}, {"x": 1}, m=1e-300), 60), 1, rtol=1e-6)
+    model = ode({"x": "x * (t - 30) + m"}, {"x": 1}, m=1e-300)
+    with pytest.raises(pb.SolveError, match="x falls below 1e-134"):
+        pb.solve(model, 60, engine="diffsol")
+    try:  # a Taylor series of high order can follow it all the same
+        assert_allclose(end(model, 60), 1, rtol=1e-6)
     except pb.SolveError as error:
         assert "x falls below 1e-134" in str(error)
 

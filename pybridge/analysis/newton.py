@@ -12,7 +12,7 @@ import numpy as np
 from pybridge.analysis.rounding import EPSILON
 from pybridge.analysis.system import System
 
-BATCH = 8192  # keeps the temporary arrays in the processor's cache
+_BATCH = 8192  # keeps the temporary arrays in the processor's cache
 _APPROACH_STEPS = 45
 _POLISH_STEPS = 120  # a triple root is approached by a third at each step
 _SINGULAR, _NO_RANK = 1e-11, 1e-13
@@ -51,15 +51,15 @@ def converge(
     for _ in range(_POLISH_STEPS):
         if not point.size:
             break
-        batches = (_polish(system, point[at], x[:, at]) for at in _batches(len(point)))
-        found, points, states = zip(*batches, strict=True)
+        polished = (_polish(system, point[at], x[:, at]) for at in batches(len(point)))
+        found, points, states = zip(*polished, strict=True)
         parts += found
         point, x = np.concatenate(points), np.hstack(states)
     return join(parts)
 
 
-def _batches(count: int) -> list[slice]:
-    return [slice(first, first + BATCH) for first in range(0, count, BATCH)]
+def batches(count: int) -> list[slice]:
+    return [slice(first, first + _BATCH) for first in range(0, count, _BATCH)]
 
 
 def linearised(
@@ -193,9 +193,7 @@ def _approach(
         if not point.size:
             break
         values = system.values.take(point, axis=1)
-        target = np.hstack(
-            [_target(system, x[:, at], values[:, at]) for at in _batches(len(point))]
-        )
+        target = np.hstack([_target(system, x[:, at], values[:, at]) for at in batches(len(point))])
         close = 1e-2 if iteration == steps - 1 else 1e-7
         arrived = (np.abs(target - x) <= close * x).all(axis=0)
         near.append(columns(arrived, point, target))

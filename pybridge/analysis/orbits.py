@@ -22,12 +22,14 @@ from pybridge.model.graph import ZERO, Expr
 from pybridge.model.model import Kind, Model
 from pybridge.model.patches import flatten
 from pybridge.simulate.api import ensemble, solve
+from pybridge.simulate.derived import anonymous
 from pybridge.simulate.job import Columns, Status
 from pybridge.simulate.results import Ensemble
 from pybridge.simulate.run_table import as_columns
 
 MOST_NUMBERS = 4_000_000  # in one working array
 _MOST_STATES = 400
+_anonymous = functools.lru_cache(maxsize=32)(anonymous)
 
 
 def run_columns(model: Model, runs: Any, *fixed: Mapping[str, Any] | None) -> Columns:
@@ -107,12 +109,6 @@ def run_values(
         with contextlib.suppress(SolveError):  # the ensemble then gives NaN from that time on
             return solve(model, t, initial, given, progress=False, **options).values[None]
     return flat_values(run_exprs(exprs, t, states, params, **options))
-
-
-@functools.lru_cache(maxsize=32)
-def _anonymous(exprs: tuple[Expr, ...], params: int) -> Model:
-    names = [f"s{i}" for i in range(len(exprs))], [f"p{i}" for i in range(params)]
-    return Model("derived", "ode", dict.fromkeys(names[0], 1), dict.fromkeys(names[1], 1), exprs)
 
 
 def clocked(exprs: Sequence[Expr], params: int) -> list[Expr]:

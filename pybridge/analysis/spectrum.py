@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pybridge.analysis.newton import BATCH, Roots
+from pybridge.analysis.newton import Roots, batches
 from pybridge.analysis.rounding import EPSILON
 from pybridge.analysis.system import NEGLIGIBLE, TRACE, System
 
@@ -37,8 +37,8 @@ def leading(system: System, eigenvalues: np.ndarray) -> np.ndarray:
 
 def spectra(system: System, roots: Roots) -> Spectra:
     parts = [
-        _judged(system, Roots(*(field[..., first : first + BATCH] for field in roots)))
-        for first in range(0, max(len(roots.point), 1), BATCH)
+        _judged(system, Roots(*(field[..., at] for field in roots)))
+        for at in batches(max(len(roots.point), 1))
     ]
     return Spectra(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
 

@@ -46,9 +46,11 @@ def _print(table: pd.DataFrame) -> None:
     from pybridge.files.formats import as_texts, write_delimited
 
     if sys.stdout.isatty():
-        shown = table.copy()
+        # Only the two ends are shown, so the middle need not become text.
+        ends = [*range(_MOST_ROWS_SHOWN), *range(-_MOST_ROWS_SHOWN, 0)]
+        shown = (table.iloc[ends] if len(table) > len(ends) else table).copy()
         for name in table.columns[table.dtypes == "object"]:  # as text, so --digits are all shown
-            shown[name] = [text or "" for text in as_texts(table[name].tolist())]
+            shown[name] = [text or "" for text in as_texts(shown[name].tolist())]
         text = shown.to_string(index=False, max_rows=_MOST_ROWS_SHOWN, min_rows=20)
         print(text if len(table) else "  ".join(table.columns))
         if len(table) > _MOST_ROWS_SHOWN:

@@ -123,10 +123,7 @@ def ensemble(
     """
     from pybridge.simulate.run_table import as_columns
 
-    out = None if where is None else Path(where)
-    is_folder = out and where and (where.endswith(("/", "\\")) or not out.suffix or out.is_dir())
-    folder = out if is_folder else None
-    file, labels = None if folder else out, labels or []
+    (file, folder), labels = _file_or_folder(where), labels or []
     check_outputs(file, plot, inputs=[runs, network])
     loaded, times = load_model(model, None, network, directed), values.times(t)
     changes = values.settings(loaded, settings)
@@ -152,6 +149,14 @@ def ensemble(
     if not counts.get("ok") and not counts.get("stopped"):
         raise pb.SolveError("Every run diverged or failed.")
     emit_plot(result.plot, plot)
+
+
+def _file_or_folder(text: str | None) -> tuple[Path | None, Path | None]:
+    if text is None:
+        return None, None
+    path = Path(text)  # which drops a final slash
+    is_folder = text.endswith(("/", "\\")) or not path.suffix or path.is_dir()
+    return (None, path) if is_folder else (path, None)
 
 
 def _table(result: Any, name: str) -> "pd.DataFrame":

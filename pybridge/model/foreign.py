@@ -28,8 +28,8 @@ def from_function(
         the "diffeqpy" style.
     initial, params
         Values in the order that `f` expects. Mappings give them names; otherwise the states are
-        `y0, y1, ...` and the parameters `p0, p1, ...`. Parameters that are named as the arguments
-        of `f` are may come in any order.
+        `y0, y1, ...` and the parameters `p0, p1, ...`. Parameters named after the arguments of
+        `f` may come in any order.
     """
     if style not in ("scipy", "diffeqpy"):
         raise ValueError(unknown_name("style", style, ["scipy", "diffeqpy"]))

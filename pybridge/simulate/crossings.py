@@ -32,7 +32,7 @@ class Snapshot(NamedTuple):
 
 class Crossings:
     def __init__(self, job: Job, state: RunState) -> None:
-        self._job, self._state, self._rtol = job, state, job.rtol
+        self._job, self._state = job, state
         lowered = self._lowered = state.lowered
         self._modes = [switch.mode.value for switch in lowered.switches]
         if not self._modes:
@@ -149,7 +149,7 @@ class Crossings:
             # What matters is the size of the terms at the boundary, which may be far smaller.
             size_there = np.where(size - gap > 1e-8 * size, size - gap, 0)
             rounding = _ROUNDING * self._state.eps * size_there + _OFFSET_FROM_ZERO * (size == 0)
-            noise = 100 * self._rtol * slope_size  # what the solver leaves in a slope at rest
+            noise = 100 * self._job.rtol * slope_size  # what the solver leaves in a slope at rest
             leaving = armed & (gap <= rounding) & (slope < -noise)
             settings = {
                 "weight": 1 / np.maximum(size, 1),
@@ -179,6 +179,6 @@ class Crossings:
         time_error = (_ROOT_TIME_ERROR * eps * (abs(t) + t - started)).astype(float)[:, None]
         with np.errstate(all="ignore"):
             root = np.where(armed != 0, gap + offset, np.inf)
-            error = (_ROUNDING * eps + self._rtol / 100) * size + abs(slope) * time_error
+            error = (_ROUNDING * eps + self._job.rtol / 100) * size + abs(slope) * time_error
             met = (armed != 0) & (((gap <= error) & (slope < 0)) | (root <= 0))
             return met, ((armed != 0) & ~(root >= -100 * (error + self._fuzz))).any(axis=1)

@@ -37,6 +37,12 @@ class Derived:
         return batch
 
 
+def anonymous(rates: tuple[Expr, ...], params: int) -> Model:
+    """ODEs whose states are named s0, s1, ... and whose parameters are p0, p1, ..."""
+    names = [f"s{i}" for i in range(len(rates))], [f"p{i}" for i in range(params)]
+    return Model("derived", "ode", dict.fromkeys(names[0], 1), dict.fromkeys(names[1], 1), rates)
+
+
 def derive(
     model: Model,
     rates: Sequence[Expr],
@@ -47,8 +53,7 @@ def derive(
     if model.events and model._network is not None:
         return None  # an event acts patch by patch, and the new states belong to no patch
     params = len(model.params) * len(outward) // len(model.states)
-    names = [f"s{i}" for i in range(len(rates))], [f"p{i}" for i in range(params)]
-    other = Model(model.name, "ode", dict.fromkeys(names[0], 1), dict.fromkeys(names[1], 1), rates)
+    other = anonymous(tuple(rates), params)
     # The events' text names the original's states, so it cannot be bound afresh.
     bound = tuple(map(translate, model._bound_events))
     vars(other).update(events=model.events, _bound_events=bound)

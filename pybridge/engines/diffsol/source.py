@@ -20,7 +20,7 @@ from pybridge.model.graph import ARITHMETIC, Expr
 MISSING_FUNCTIONS = frozenset({"asin", "acos", "atan", "erf"})
 CONTROLS = ("start", "finish", "distance", "tick", "unit", "pace", "swing")
 METER_SCALE = 1e-200  # so small that the meter never affects a step
-CEILING = 1e290  # nearer to overflow, a step can loop for ever on a NaN error estimate
+CEILING = 1e290  # a run stops here, before its rates overflow
 
 _SERIES_RANGE = 0.05
 _EXPM1_SERIES = "(1+{x}/2*(1+{x}/3*(1+{x}/4*(1+{x}/5*(1+{x}/6*(1+{x}/7*(1+{x}/8*(1+{x}/9))))))))"
@@ -52,13 +52,11 @@ def program(system: System, paced: bool) -> str:
         for i, is_log in enumerate(system.logarithmic)
     ]
     derivatives = [f"f{i}" for i in range(size)] + [f"{METER_SCALE} * (pace + {_sum(speeds)})"]
-    derivatives += ["tick"] + [
-        "swing * pace * cos(pace * t)",
-        "swing * pace * sin(pace * t)",
-    ] * paced
+    derivatives += ["tick"]
+    derivatives += ["swing * pace * cos(pace * t)", "swing * pace * sin(pace * t)"] * paced
     # `max` drops a NaN, so a run stops at once when it breaks down, rather than going on.
     roots += ["t", "finish - t", f"distance - meter / {METER_SCALE}"]
-    roots += [f"1 - {_sum([f'abs(y{i})' for i in range(size)])} / {CEILING:.0e}".replace("e+", "e")]
+    roots += [f"1 - {_sum([f'abs(y{i})' for i in range(size)])} / {CEILING}"]
     stops = [f"max({root}, -1e300)" for root in roots]
     return "\n".join([
         f"in_i {{ {', '.join(f'{item} = 0' for item in inputs)} }}",
